@@ -1,0 +1,97 @@
+"""Random problems, drawn as in Suryanarayanan and Rebrova's paper. The tests use them too."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from unsketch import NotRecoveredError, Operator, Report, Result
+from unsketch.arrays import Array, Shape
+from unsketch.lowrank import CP, LowRank, Tucker
+from unsketch.operators import KINDS
+from unsketch.solvers import recover
+
+CUBE = (15, 15, 15)
+SUCCESS = 1e-4
+"""The paper's bar: a relative error below this counts as recovered."""
+
+
+def draw(shape: Shape, rank: dict[str, Any], rng: np.random.Generator, mean: float = 0.1) -> LowRank:
+    if "cp" in rank:
+        return CP([rng.normal(mean, 1, (size, rank["cp"])) for size in shape])
+    ranks = Tucker.resolve_ranks(shape, rank["tucker"])
+    bases = [np.linalg.svd(rng.normal(mean, 1, (size, size)))[0] for size in shape]
+    factors = [basis[:, :r] for basis, r in zip(bases, ranks, strict=True)]
+    return Tucker(rng.normal(mean, 1, ranks), factors)
+
+
+def with_condition(model: LowRank, condition: float) -> LowRank:
+    """Components that fall off geometrically, the first `condition` times the last."""
+    rank = min(model.ranks)
+    factors = [factor[:, :rank] for factor in model.factors]
+    weights = np.geomspace(1, 1 / condition, rank)
+    if isinstance(model, CP):
+        return CP([factors[0] * weights, *factors[1:]])
+    core = np.zeros((rank,) * len(factors))
+    np.fill_diagonal(core, weights)
+    return Tucker(core, factors)
+
+
+@dataclass
+class Trial:
+    truth: Array
+    operator: Operator
+    measurements: Array
+
+    @classmethod
+    def of(cls, truth: Array, count: int, seed: int, **operator: Any) -> "Trial":
+        sensor = Operator(truth.shape, seed, **operator)
+        return cls(truth, sensor, sensor.measure(truth, count))
+
+    @classmethod
+    def random(
+        cls, shape: Shape, rank: dict[str, Any], count: int, seed: int, **operator: Any
+    ) -> "Trial":
+        truth = draw(shape, rank, np.random.default_rng(seed)).to_tensor()
+        return cls.of(truth, count, seed, **operator)
+
+    def error(self, result: Result) -> float:
+        return float(np.linalg.norm(result.tensor - self.truth) / np.linalg.norm(self.truth))
+
+    def solve(self, **options: Any) -> tuple[float, Report]:
+        """The true error, infinite for a failed job, and the report."""
+        try:
+            result = recover(self.operator, self.measurements, **options)
+        except NotRecoveredError as failure:
+            assert failure.report
+            return np.inf, failure.report
+        return self.error(result), result.report
+
+    def add_noise(self, level: float, rng: np.random.Generator) -> None:
+        """Gaussian noise of standard deviation `level` times the tensor's norm."""
+        noise = rng.standard_normal(len(self.measurements))
+        self.measurements += level * np.linalg.norm(self.truth) * noise
+
+    def spoil(self, how: str, corrupted: float, lost: float, rng: np.random.Generator) -> Array:
+        """Corrupt and lose these shares of the readings; give the rows that are now wrong."""
+        values, count = self.measurements, len(self.measurements)
+        clean, size = values.copy(), np.linalg.norm(self.truth)
+        wrong, gone, _ = np.split(
+            rng.permutation(count), [int(corrupted * count), int((corrupted + lost) * count)]
+        )
+        if how == "spikes":
+            values[wrong] += 10 * size * rng.standard_normal(len(wrong))
+        elif how == "zeros":
+            values[wrong] = 0
+        elif how == "stuck high":
+            values[wrong] = np.abs(clean).max()
+        else:
+            assert how == "saturation"
+            limit = np.quantile(np.abs(clean), 1 - corrupted)
+            np.clip(values, -limit, limit, out=values)
+        values[gone] = np.nan
+        return np.flatnonzero(np.abs(values - clean) > 0)
+
+
+def operator_rows(operator: Operator, count: int) -> Any:
+    return KINDS[operator.kind].generate(operator._spec, np.arange(count))

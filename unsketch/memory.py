@@ -1,0 +1,36 @@
+"""An upper estimate of a solve's peak memory, made before anything is allocated.
+
+`python -m benchmarks.memory` compares it with measured peaks.
+"""
+
+import math
+
+from unsketch.arrays import Shape
+from unsketch.lowrank import LowRank, Ranks
+from unsketch.operators import KINDS
+from unsketch.spec import Kind, Method
+
+DIRECT_SOLVE_WORK = 2e9
+"""A Jacobian is written out only while (rows) * (columns)^2 is below this."""
+DESIGN_ENTRIES = 2_000_000
+"""Annealing writes out the Jacobian by one parameter only if it has at most this many entries."""
+_WORKSPACE = 96 << 20
+"""Covers what those two allow, and the blocked kernels' temporaries."""
+
+
+def estimate_bytes(
+    kind: Kind, shape: Shape, form: type[LowRank], ranks: Ranks, count: int, method: Method
+) -> int:
+    size, row = math.prod(shape), KINDS[kind].entries_per_row(shape)
+    factor_entries = sum(n * r for n, r in zip(shape, ranks, strict=True))
+    # The operator in float64 and float32; a fold's copy of it; a few fits' vectors.
+    total = count * (12 * row + 40 * sum(ranks) + 250)
+    if count < 4 * form.count_dof(shape, ranks):
+        total += count * 12 * row
+    total += 200 * (form.count_dof(shape, ranks) + factor_entries) + 8_000 * max(shape)
+    total += 40 * max(shape) * min(size // max(shape), form.count_dof(shape, ranks) // min(ranks))
+    if row >= size:  # Rows as large as the tensor have partial products, and Jacobians, to match.
+        total += count * (6 * row + 12 * factor_entries) + 24 * size * max(ranks)
+    if method != "auto":
+        total += 8 * size * (len(shape) + 6)
+    return _WORKSPACE + total

@@ -1,0 +1,113 @@
+"""Dense rows: one independent random number for each entry of the tensor."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from unsketch.arrays import Array, Shape, slabs, spans
+from unsketch.lowrank import LowRank
+from unsketch.lowrank.multilinear import multi_mode_product, unfold
+from unsketch.operators.base import Rows
+from unsketch.operators.philox import PhiloxMatrix
+from unsketch.spec import OperatorSpec
+
+_MEASURE_ENTRIES = 1 << 20
+"""The most entries of the tensor, and of the operator, that measuring holds at a time."""
+
+
+class DenseRows(Rows):
+    def __init__(self, entries: Array) -> None:
+        self.entries = entries
+        """entries[..., i] is row i, in the tensor's shape."""
+        self.shape = entries.shape[:-1]
+        self.count = entries.shape[-1]
+
+    @staticmethod
+    def _matrix(spec: OperatorSpec) -> PhiloxMatrix:
+        return PhiloxMatrix(spec.seed, 0, math.prod(spec.shape), spec.distribution)
+
+    @classmethod
+    def generate(cls, spec: OperatorSpec, rows: Array) -> Self:
+        return cls(cls._matrix(spec).transposed_rows(rows).reshape(*spec.shape, len(rows)))
+
+    @classmethod
+    def measure(cls, spec: OperatorSpec, tensor: Array, start: int, count: int) -> Array:
+        matrix, values, offset = cls._matrix(spec), np.zeros(count), 0
+        for box in slabs(tensor.shape, _MEASURE_ENTRIES):
+            slab = np.ascontiguousarray(tensor[box], np.float64).ravel()
+            for span in spans(count, _MEASURE_ENTRIES // len(slab)):
+                rows = range(start + span.start, start + span.stop)
+                parts = [matrix.row_part(row, offset, offset + len(slab)) for row in rows]
+                values[span] += np.array(parts) @ slab
+            offset += len(slab)
+        return values
+
+    @staticmethod
+    def entries_per_row(shape: Shape) -> int:
+        return math.prod(shape)
+
+    @property
+    def tail_order(self) -> int:
+        return 1
+
+    def take(self, rows: Array | slice) -> Self:
+        return type(self)(np.ascontiguousarray(self.entries[..., rows]))
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        return type(self)(self.entries.astype(dtype, copy=False))
+
+    def _like_entries(self, array: Array) -> Array:
+        return array.astype(self.entries.dtype, copy=False)
+
+    def apply(self, tensor: Array) -> Array:
+        values: Array = self._like_entries(tensor).ravel() @ self.transposed_matrix()
+        return values
+
+    def adjoint(self, values: Array) -> Array:
+        flat: Array = self.transposed_matrix() @ self._like_entries(values)
+        return flat.reshape(self.shape)
+
+    def gram(self) -> Array:
+        gram: Array = self.transposed_matrix().T @ self.transposed_matrix()
+        return gram
+
+    def squared_norms(self) -> Array:
+        norms: Array = np.einsum("ji,ji->i", self.transposed_matrix(), self.transposed_matrix())
+        return norms
+
+    def transposed_matrix(self) -> Array:
+        return self.entries.reshape(-1, self.count)
+
+    def project(self, bases: Sequence[Array | None]) -> Self:
+        matrices = [None if basis is None else self._like_entries(basis.T) for basis in bases]
+        return type(self)(multi_mode_product(self.entries, matrices))
+
+    def predict(self, model: LowRank) -> Array:
+        return self.apply(model.to_tensor())
+
+    def jacobian(self, model: LowRank, blocks: Sequence[int] | None = None) -> list[Self]:
+        return [
+            self._by_factor(model, k) if k < len(self.shape) else self.project(model.factors)
+            for k in (range(len(model.parameters)) if blocks is None else blocks)
+        ]
+
+    def _by_factor(self, model: LowRank, mode: int) -> Self:
+        before, size = math.prod(self.shape[:mode]), self.shape[mode]
+        entries = self.entries.reshape(before, size, -1, self.count)
+        cofactor = self._like_entries(model.cofactor(mode)).reshape(before, entries.shape[2], -1)
+        # Looping over the smaller side of the mode avoids a transposed copy of the operator.
+        if before > entries.shape[2]:
+            entries, cofactor = entries.swapaxes(0, 2), cofactor.swapaxes(0, 1)
+        block = np.zeros((size, cofactor.shape[2], self.count), entries.dtype)
+        for part, weights in zip(entries, cofactor, strict=True):
+            block += np.ascontiguousarray(weights.T) @ part
+        return type(self)(block)
+
+    def mode_sketch(self, values: Array, mode: int, basis: Array) -> Array:
+        """The Gram matrix of the back-projection's unfolding."""
+        unfolded = unfold(self.adjoint(values), mode)
+        sketch: Array = unfolded @ (unfolded.T @ basis)
+        return sketch

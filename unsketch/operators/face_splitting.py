@@ -1,0 +1,115 @@
+"""Face-splitting rows: each is an outer product of one random vector per mode."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from unsketch.arrays import Array, Shape, slabs, spans
+from unsketch.lowrank import LowRank
+from unsketch.lowrank.multilinear import contract_columns, khatri_rao, sum_outer_products
+from unsketch.operators.base import Rows
+from unsketch.operators.philox import PhiloxMatrix
+from unsketch.spec import OperatorSpec
+
+_MEASURE_ENTRIES = 1 << 22
+"""The most entries of the tensor, and of the operator, that measuring holds at a time."""
+
+
+class FaceSplittingRows(Rows):
+    def __init__(self, vectors: Sequence[Array]) -> None:
+        self.vectors = list(vectors)
+        """Per mode, an n_k by m matrix whose column i belongs to row i."""
+        self.shape = tuple(map(len, vectors))
+        self.count = vectors[0].shape[1]
+        self._dtype = vectors[0].dtype
+
+    @classmethod
+    def generate(cls, spec: OperatorSpec, rows: Array) -> Self:
+        return cls(
+            [
+                PhiloxMatrix(spec.seed, mode, size, spec.distribution).transposed_rows(rows)
+                for mode, size in enumerate(spec.shape)
+            ]
+        )
+
+    @classmethod
+    def measure(cls, spec: OperatorSpec, tensor: Array, start: int, count: int) -> Array:
+        # Walking the modes in storage order reads a memory-mapped file front to back.
+        order = np.argsort(-np.abs(tensor.strides), kind="stable")
+        stored = tensor.transpose(order)
+        values = np.zeros(count)
+        for span in spans(count, _MEASURE_ENTRIES // sum(spec.shape)):
+            vectors = cls.generate(spec, np.arange(start + span.start, start + span.stop)).vectors
+            for box in slabs(stored.shape, _MEASURE_ENTRIES):
+                slab = np.ascontiguousarray(stored[box], np.float64)
+                parts = [vectors[mode][part] for mode, part in zip(order, box, strict=True)]
+                values[span] += contract_columns(slab, parts)
+        return values
+
+    @staticmethod
+    def entries_per_row(shape: Shape) -> int:
+        return sum(shape)
+
+    @property
+    def tail_order(self) -> int:
+        return len(self.shape)
+
+    def take(self, rows: Array | slice) -> Self:
+        return type(self)([np.ascontiguousarray(v[:, rows]) for v in self.vectors])
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        return type(self)([v.astype(dtype, copy=False) for v in self.vectors])
+
+    def apply(self, tensor: Array) -> Array:
+        return contract_columns(tensor.astype(self._dtype, copy=False), self.vectors)
+
+    def adjoint(self, values: Array) -> Array:
+        return sum_outer_products(values.astype(self._dtype, copy=False), self.vectors)
+
+    def gram(self) -> Array:
+        return reduce(np.multiply, (v.T @ v for v in self.vectors))
+
+    def squared_norms(self) -> Array:
+        return reduce(np.multiply, (np.einsum("ji,ji->i", v, v) for v in self.vectors))
+
+    def transposed_matrix(self) -> Array:
+        return khatri_rao(self.vectors)
+
+    def _projections(self, bases: Sequence[Array | None]) -> list[Array]:
+        return [
+            v if basis is None else basis.T.astype(self._dtype, copy=False) @ v
+            for v, basis in zip(self.vectors, bases, strict=True)
+        ]
+
+    def project(self, bases: Sequence[Array | None]) -> Self:
+        return type(self)(self._projections(bases))
+
+    def predict(self, model: LowRank) -> Array:
+        return model.contract(self._projections(model.factors))
+
+    def jacobian(self, model: LowRank, blocks: Sequence[int] | None = None) -> list[Self]:
+        projections = self._projections(model.factors)
+        return [
+            type(self)(
+                [self.vectors[k], model.partial(projections, k)]
+                if k < len(projections)
+                else projections
+            )
+            for k in (range(len(model.parameters)) if blocks is None else blocks)
+        ]
+
+    def mode_sketch(self, values: Array, mode: int, basis: Array) -> Array:
+        """Weigh a mode's vectors by the size of their measurements, as in phase retrieval.
+
+        A measurement is large when its vector a lies along the mode's subspace: for Gaussian
+        rows E[b^2 a a^T] = |X|^2 I + 2 X_(k) X_(k)^T. The logarithm tames the tails.
+        """
+        squares = values * values
+        weights = np.log(squares + 0.03 * squares.mean() + 1e-300)
+        weights = (weights - weights.mean()).astype(self._dtype)
+        vectors = self.vectors[mode]
+        sketch: Array = vectors @ ((basis.T.astype(self._dtype) @ vectors) * weights).T
+        return sketch

@@ -1,0 +1,120 @@
+"""A job's spec and measurements, checked against each other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unsketch.arrays import REAL_KINDS, Array, Shape
+from unsketch.errors import invalid
+from unsketch.lowrank import FORMATS, LowRank, Ranks
+from unsketch.memory import estimate_bytes
+from unsketch.sensor import Operator
+from unsketch.spec import JobSpec, RankSpec, parse
+
+RankLike: TypeAlias = int | str | Sequence[int] | Mapping[str, Any] | None
+"""`{"cp": 3}` and the like as in the HTTP API; anything else is a Tucker rank."""
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """A job that can be solved. Make one with `check`."""
+
+    spec: JobSpec
+    measurements: Array
+    """float64, with NaN for a lost reading."""
+    form: type[LowRank]
+    ranks: Ranks | None
+    """None where the solver is to choose."""
+
+    @classmethod
+    def check(cls, spec: JobSpec, measurements: ArrayLike) -> "Recovery":
+        job = cls(spec, as_measurements(measurements), *resolve_rank(spec.rank, spec.operator.shape))
+        needed = job.form.count_dof(spec.operator.shape, job.least_ranks)
+        if job.count < needed:
+            lost = len(job.measurements) - job.count
+            raise invalid(
+                "/measurements",
+                f"{job.count} measurements{f' (and {lost} lost)' if lost else ''} cannot "
+                f"determine the {needed} free parameters of rank "
+                f"{job.form.describe_ranks(job.least_ranks)}. At least {needed} are needed, and "
+                f"about twice that is reliable. Send more{', or lower the rank' * bool(job.ranks)}.",
+            )
+        trim = spec.solver.trim
+        if isinstance(trim, int) and trim >= job.count:
+            raise invalid(
+                "/solver/trim",
+                f'Dropping {trim} of {job.count} rows leaves none. Use "auto" or a smaller number.',
+            )
+        return job
+
+    @property
+    def count(self) -> int:
+        """Readings that were not lost."""
+        return int(np.count_nonzero(~np.isnan(self.measurements)))
+
+    @property
+    def least_ranks(self) -> Ranks:
+        return self.ranks or (1,) * len(self.spec.operator.shape)
+
+    def memory_bytes(self, ranks: Ranks | None = None) -> int:
+        operator, ranks = self.spec.operator, ranks or self.least_ranks
+        method = self.spec.solver.method
+        return estimate_bytes(operator.kind, operator.shape, self.form, ranks, self.count, method)
+
+
+def resolve_rank(rank: RankSpec, shape: Shape) -> tuple[type[LowRank], Ranks | None]:
+    ((name, value),) = rank.model_dump().items()
+    form = FORMATS[name]
+    try:
+        return form, None if value == "auto" else form.resolve_ranks(shape, value)
+    except ValueError as error:
+        raise invalid(f"/rank/{name}", str(error)) from None
+
+
+def as_measurements(values: ArrayLike) -> Array:
+    """A float64 vector, with NaN for None and for masked entries."""
+    try:
+        array = np.asanyarray(values)
+        if array.dtype == object and all(v is None or np.isreal(v) for v in array.flat):
+            array = array.astype(np.float64)
+    except (ValueError, TypeError, OverflowError):
+        raise invalid("/measurements", "Give one flat list of real numbers.") from None
+    if array.dtype.kind not in REAL_KINDS:
+        cure = "Recover real and imaginary parts as two jobs" if array.dtype.kind == "c" else ""
+        raise invalid(
+            "/measurements",
+            f"These are {array.dtype.name} values, not real numbers. {cure or 'Convert them'}.",
+        )
+    if sum(size != 1 for size in array.shape) > 1 or array.ndim == 0:
+        raise invalid(
+            "/measurements",
+            f"Measurements are one row or column, but this array has shape {array.shape}. "
+            "If it is the tensor itself, measure it first.",
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        vector = np.asarray(np.ma.filled(array.astype(np.float64), np.nan)).ravel()
+    if len(infinite := np.flatnonzero(np.isinf(vector))):
+        raise invalid(
+            f"/measurements/{infinite[0]}",
+            "This reading is infinite. Mark a lost reading with null, or NaN in a file.",
+        )
+    return vector
+
+
+def rank_document(rank: RankLike) -> dict[str, Any]:
+    """The HTTP API's form of a rank given in Python."""
+    named = rank if isinstance(rank, Mapping) else {"tucker": "auto" if rank is None else rank}
+    return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in named.items()}
+
+
+def job_spec(
+    operator: Operator, rank: RankLike, solver: Mapping[str, Any], label: str | None = None
+) -> JobSpec:
+    """The spec that the arguments of `recover` stand for."""
+    if not isinstance(operator, Operator):
+        raise invalid("/operator", "Give an Operator first, and the measurements second.")
+    document = {"operator": operator._spec, "rank": rank_document(rank), "solver": solver}
+    return parse(JobSpec, {**document, "label": label})

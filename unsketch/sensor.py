@@ -1,0 +1,69 @@
+"""The sensor's side: an operator named by its seed, and measuring with it."""
+
+import dataclasses
+import math
+import numbers
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unsketch.arrays import REAL_KINDS, Array
+from unsketch.errors import InvalidInputError
+from unsketch.operators import KINDS
+from unsketch.spec import Distribution, Generator, Kind, OperatorSpec, parse
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A random measurement operator. These five values are all that sensor and service share."""
+
+    shape: tuple[int, ...]
+    seed: int
+    kind: Kind = "face_splitting"
+    distribution: Distribution = "gaussian"
+    generator: Generator = "philox-v1"
+
+    def __post_init__(self) -> None:
+        for name, value in self._spec:
+            object.__setattr__(self, name, value)
+
+    @cached_property
+    def _spec(self) -> OperatorSpec:
+        return parse(OperatorSpec, dataclasses.asdict(self), "/operator")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The `operator` object of the HTTP API. `Operator(**that)` is the way back."""
+        return self._spec.model_dump(mode="json")
+
+    def measure(self, tensor: ArrayLike, count: int, start: int = 0) -> Array:
+        """Measurements `start` to `start + count` of a tensor, as float64.
+
+        The tensor is read slab by slab, so it may be a memory map larger than memory.
+        """
+        if np.ma.is_masked(tensor):
+            raise InvalidInputError("The tensor has masked entries. Fill them before measuring.")
+        tensor = np.asarray(tensor)
+        if tensor.dtype.kind not in REAL_KINDS:
+            raise InvalidInputError(
+                f"The tensor holds {tensor.dtype} values. Give real numbers; measure a complex "
+                "tensor's real and imaginary parts separately."
+            )
+        if tensor.shape != self.shape:
+            raise InvalidInputError(
+                f"The tensor has shape {tensor.shape}, but the operator is for {self.shape}. "
+                "Make the operator with shape=tensor.shape."
+            )
+        for name, value in (("count", count), ("start", start)):
+            if not isinstance(value, numbers.Integral) or value < 0:
+                raise InvalidInputError(f"{name} is {value!r}. Give a whole number, 0 or more.")
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = KINDS[self.kind].measure(self._spec, tensor, int(start), int(count))
+        if not all(map(math.isfinite, (values.min(initial=0), values.max(initial=0)))):
+            raise InvalidInputError(
+                "The tensor holds NaN, infinite or overflowing entries, which spoil every "
+                "measurement. Replace them first, for instance with numpy.nan_to_num."
+            )
+        return values

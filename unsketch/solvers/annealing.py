@@ -1,0 +1,65 @@
+"""Escape from local minima by Gibbs sampling at a falling temperature.
+
+With few measurements the least-squares landscape is full of minima that fit fairly and predict
+nothing. Give the factors Gaussian priors, and pretend the readings have noise of variance T.
+Given the other parameters, each factor's posterior is then Gaussian, so a sweep that draws them in
+turn is alternating least squares with noise added. Narrow spurious minima hold little probability,
+and as T falls the sampler settles in the wide true one.
+
+Draws are over-relaxed (Adler, 1981): mirrored about the mean, which leaves the posterior
+unchanged and crosses it in fewer sweeps.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtrs
+
+from unsketch.lowrank import LowRank
+from unsketch.solvers.fit import Fit
+from unsketch.solvers.run import Readings, Run
+
+_OVER_RELAXATION = 0.9
+COOLING = 40
+"""The first temperature over the last."""
+_TAIL_FREEDOM = 8
+"""The pretended noise is Student's t with this many degrees, so corrupted readings let go."""
+_SWEEPS_PER_RECORD = 25
+_CALL_WORK = 2e6
+"""What one block's Python overhead is worth, in multiplications."""
+
+
+def sweep_work(readings: Readings, model: LowRank) -> float:
+    """About the multiplications in one sweep."""
+    row = readings.rows.entries_per_row(model.shape)
+    sizes = [parameter.size for parameter in model.parameters]
+    return sum(readings.count * (p * p + 20 * row) + p**3 / 3 + _CALL_WORK for p in sizes)
+
+
+def anneal(readings: Readings, model: LowRank, heat: float, sweeps: int, run: Run) -> LowRank:
+    """Cool from a temperature of `heat` times the readings' mean square."""
+    rows, values = readings.rows.single, readings.values / readings.size
+    model = model.scaled(1 / readings.size)
+    parameters, precisions = model.parameters, model.prior_precisions()
+    predicted = rows.predict(model)
+    for sweep, temperature in enumerate(np.geomspace(heat, heat / COOLING, sweeps), start=1):
+        if run.exhausted:
+            break
+        variances = (_TAIL_FREEDOM * temperature + (values - predicted) ** 2) / (_TAIL_FREEDOM + 1)
+        roots = variances**-0.5
+        for block, current in enumerate(parameters):
+            design = rows.jacobian(model, [block])[0].transposed_matrix() * roots
+            precision = design @ design.T
+            precision.flat[:: current.size + 1] += precisions[block]
+            lower, failed = dpotrf(precision, lower=True, overwrite_a=True)
+            if failed:
+                continue
+            pull = (1 + _OVER_RELAXATION) * dtrtrs(lower, design @ (roots * values), lower=True)[0]
+            noise = math.sqrt(1 - _OVER_RELAXATION**2) * run.rng.standard_normal(current.size)
+            drawn = dtrtrs(lower, pull + noise, lower=True, trans=1)[0]
+            parameters[block] = drawn.reshape(current.shape) - _OVER_RELAXATION * current
+            model = model.with_parameters(parameters)
+        predicted = parameters[-1].ravel() @ design / roots
+        if sweep % _SWEEPS_PER_RECORD == 0:
+            run.record(Fit(readings, model.scaled(readings.size)).residual)
+    return model.scaled(readings.size).normalized()

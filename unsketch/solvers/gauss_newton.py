@@ -1,0 +1,127 @@
+"""Damped, reweighted Gauss-Newton on the factors.
+
+TIHT steps in the space of all N entries, where face-splitting rows have heavy tails. This method
+stays on the low-rank set, and at each iteration solves
+
+    (J^T W J + damping) step = J^T W (b - A X)
+
+with J the derivative of A X by the factors and W the robust weights of `Fit`. In the coordinates
+of `LowRank.whitening` a step's norm is the tensor's change, and the rows are isotropic, so J^T W J
+is near a multiple of the identity whatever the tensor's condition number. For Tucker this is the
+Riemannian Gauss-Newton method of Luo and Zhang, for CP Levenberg-Marquardt. The damping is in
+proportion to the residual, which keeps convergence quadratic on exact data.
+
+J only picks the direction, so it is float32. Residuals are float64, and they set the accuracy.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from unsketch.arrays import Array
+from unsketch.memory import DIRECT_SOLVE_WORK
+from unsketch.solvers.fit import Fit
+from unsketch.solvers.run import Run
+
+_MAX_STEPS = 100
+_MAX_REJECTIONS = 6
+_MAX_CG_STEPS = 40
+_WELL_CONDITIONED = 3
+"""With this many readings per parameter, a few conjugate-gradient steps beat a factorisation."""
+
+
+def refine(fit: Fit, run: Run, min_gain: float = 2e-3, patience: int = 2) -> Fit:
+    """Iterate to the tolerance, or until `patience` steps in a row gain under `min_gain`."""
+    caution, slow_steps = 0.1, 0
+    for _ in range(_MAX_STEPS):
+        if fit.residual <= run.options.tolerance or run.exhausted or slow_steps == patience:
+            break
+        system, loss = _Linearization(fit), fit.loss(fit.scale)
+        for _ in range(_MAX_REJECTIONS):
+            step = system.solve(caution * min(fit.residual, 1.0) + 1e-9, run)
+            trial = Fit(fit.readings, fit.model.moved(step))
+            gain = 1 - trial.loss(fit.scale) / loss
+            if gain > 0 or run.out_of_time:
+                break
+            caution = max(8 * caution, 0.01)
+        if not gain > 0:
+            break
+        fit, caution = trial, max(caution / 3, 1e-3)
+        slow_steps = slow_steps + 1 if gain < min_gain else 0
+        run.record(fit.residual)
+    return fit
+
+
+class _Linearization:
+    """The weighted Jacobian at a fit, acting on steps flattened to one vector."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self._weights = fit.weights.astype(np.float32)
+        self._blocks = fit.readings.rows.single.jacobian(fit.model)
+        for mode, whitening in enumerate(fit.model.whitening):
+            self._blocks[mode] = self._blocks[mode].project([None, whitening])
+        ends = np.cumsum([math.prod(block.shape) for block in self._blocks]).tolist()
+        self._spans = [slice(*span) for span in zip([0, *ends], ends, strict=False)]
+        self._size: int = ends[-1]
+        # Solving for a residual of unit size keeps float32 clear of underflow.
+        self._target = fit.residuals / fit.scale
+
+    def solve(self, damping: float, run: Run) -> list[Array]:
+        count = self._fit.readings.count
+        scarce = count < _WELL_CONDITIONED * self._size
+        damping *= float(self._weights.sum())
+        if scarce and max(count, self._size) * self._size**2 <= DIRECT_SOLVE_WORK:
+            step = self._factorise(damping)
+        else:
+            step = self._conjugate_gradients(damping, run)
+        return self._split(step * self._fit.scale)
+
+    def _split(self, flat: Array) -> list[Array]:
+        return [flat[s].reshape(b.shape) for s, b in zip(self._spans, self._blocks, strict=True)]
+
+    def _apply(self, step: Array) -> Array:
+        first, *others = (b.apply(p) for b, p in zip(self._blocks, self._split(step), strict=True))
+        return sum(others, first)
+
+    def _adjoint(self, values: Array) -> Array:
+        parts = self._fit.model.without_gauge([block.adjoint(values) for block in self._blocks])
+        return np.concatenate([part.ravel() for part in parts], dtype=np.float64)
+
+    @cached_property
+    def _normal_equations(self) -> tuple[Array, Array]:
+        roots = np.sqrt(self._fit.weights)
+        matrix = np.concatenate([block.transposed_matrix() for block in self._blocks]) * roots
+        return matrix @ matrix.T, matrix @ (roots * self._target)
+
+    def _factorise(self, damping: float) -> Array:
+        normal, gradient = self._normal_equations
+        _, step, failed = dposv(normal + damping * np.eye(self._size), gradient)
+        return np.zeros(self._size) if failed else np.asarray(step)
+
+    def _conjugate_gradients(self, damping: float, run: Run) -> Array:
+        weighted = (self._weights * self._target).astype(np.float32)
+        total = misfit = float(weighted @ self._target)
+        # The linear model is only right to about the residual squared: no use solving it better.
+        residual = self._fit.residual
+        enough = total * min(0.2, max(residual, 0.1 * run.options.tolerance / residual, 1e-3)) ** 2
+        gradient = self._adjoint(weighted)
+        step, direction, slope = np.zeros(self._size), gradient, float(gradient @ gradient)
+        for _ in range(_MAX_CG_STEPS):
+            image = self._apply(direction)
+            weighted = self._weights * image
+            curvature = float(weighted @ image) + damping * float(direction @ direction)
+            if not curvature > 0:
+                break
+            length = slope / curvature
+            step += length * direction
+            misfit -= length * slope
+            stalled = length * slope <= 0.03 * min(misfit, total - misfit)
+            if misfit <= enough or stalled or run.out_of_time:
+                break
+            gradient = gradient - length * (self._adjoint(weighted) + damping * direction)
+            previous, slope = slope, float(gradient @ gradient)
+            direction = gradient + slope / previous * direction
+        return step

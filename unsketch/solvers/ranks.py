@@ -1,0 +1,92 @@
+"""Choosing ranks: grow towards what the residual asks for, prune what does not pay its way.
+
+Each fitted parameter carries noise of variance about (noise in a reading) / (m - dof) into the
+tensor. A component is worth keeping when its squared norm exceeds a multiple of that for each
+parameter it adds. All candidates are fitted to the same rows, and compared by `Fit.score`.
+"""
+
+from unsketch.lowrank import LowRank, Ranks
+from unsketch.solvers.fit import Fit
+from unsketch.solvers.gauss_newton import refine
+from unsketch.solvers.run import Run
+from unsketch.solvers.starts import grown
+
+_GROWTH = 1.3
+_PRICE = 3.5
+"""For a matrix in white noise the best price is 8/3 (Gavish and Donoho, 2014). This noise is
+made by the model's own error, and is stronger in some directions than in others."""
+_PATIENCE = 2
+"""Rungs without gain before the search ends. A flat step may come before a steep one."""
+_WORTHWHILE = 0.98
+_MIN_OVERSAMPLING = 1.6
+"""Readings per free parameter below which no rank is tried: the fit would mean little."""
+_FAINT = 1e-4
+"""In an exact fit, a component below this share of the norm is suspected of being unneeded."""
+_ROUGH_GAIN = 0.05
+"""A rung is only fitted well enough to be judged."""
+
+
+def search_ranks(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
+    """The best fit found at ranks up to `ceiling`."""
+    best = frontier = fit
+    misses = 0
+    while best.residual > run.options.tolerance and misses < _PATIENCE and not run.exhausted:
+        roomy = _next_rung(frontier, ceiling, run)
+        candidate = _without_noise(roomy, run)
+        if candidate is frontier:
+            break
+        if candidate.score < _WORTHWHILE * best.score or candidate.residual <= run.options.tolerance:
+            best, frontier, misses = candidate, candidate, 0
+        else:
+            best = min(best, candidate, key=lambda option: option.score)
+            # Where the ranks cannot grow, start again from the pruned model instead.
+            frontier, misses = candidate if roomy is frontier else roomy, misses + 1
+    return best if best is fit else refine(best, run)
+
+
+def smallest_exact(fit: Fit, run: Run) -> Fit:
+    """Drop the components that an exact fit can do without."""
+    for share in (_FAINT, 10 * run.options.tolerance):
+        lean = pruned(fit.model, price=0.0, floor=(share * fit.model.norm()) ** 2)
+        if lean is fit.model:
+            break
+        candidate = refine(Fit(fit.readings, lean), run)
+        if candidate.residual <= run.options.tolerance:
+            return candidate
+    return fit
+
+
+def pruned(model: LowRank, price: float, floor: float = 0.0, max_dof: float = 1e300) -> LowRank:
+    """Drop components worth less than `floor` plus `price` per parameter, and all past `max_dof`."""
+    while max(model.ranks) > 1:
+        fewer, loss = model.without_weakest()
+        if model.dof <= max_dof and loss >= floor + _PRICE * price * (model.dof - fewer.dof):
+            break
+        model = fewer
+    return model
+
+
+def raised(model: LowRank, ranks: Ranks, ceiling: Ranks, run: Run) -> Ranks:
+    """`ranks` as far as the ceiling, the shape and memory allow; else the model's own."""
+    ranks = model.cap_ranks(model.shape, tuple(map(min, ranks, ceiling)))
+    return ranks if run.affordable(ranks) else model.ranks
+
+
+def _next_rung(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
+    model = fit.model
+    wish = tuple(max(r + 1, round(r * _GROWTH)) for r in model.ranks)
+    ranks = raised(model, wish, ceiling, run)
+    if ranks == model.ranks:
+        return fit
+    max_dof = max(model.dof, fit.readings.count / _MIN_OVERSAMPLING)
+    larger = pruned(grown(fit, ranks, run), price=0.0, max_dof=max_dof)
+    if larger.ranks == model.ranks:
+        return fit
+    return refine(Fit(fit.readings, larger), run, min_gain=_ROUGH_GAIN, patience=1)
+
+
+def _without_noise(fit: Fit, run: Run) -> Fit:
+    lean = pruned(fit.model, price=fit.noise * fit.optimism**2 / fit.readings.count)
+    if lean is fit.model or fit.residual <= run.options.tolerance:
+        return fit
+    return refine(Fit(fit.readings, lean), run, min_gain=_ROUGH_GAIN, patience=1)

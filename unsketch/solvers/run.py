@@ -1,0 +1,89 @@
+"""The state that all stages of one recovery share: its data, budget and history."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from unsketch.arrays import Array, order_statistic
+from unsketch.lowrank import Ranks
+from unsketch.operators import Rows
+from unsketch.spec import Progress, SolverSpec
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Measurements scaled to about unit size, with their rows of the operator."""
+
+    rows: Rows
+    values: Array
+
+    @property
+    def count(self) -> int:
+        return self.rows.count
+
+    @cached_property
+    def size(self) -> float:
+        """A root mean square that corrupted readings cannot inflate much."""
+        return root_mean_square(clipped(self.values))
+
+    def take(self, rows: Array) -> "Readings":
+        return Readings(self.rows.take(rows), self.values[rows])
+
+
+class Run:
+    def __init__(
+        self,
+        options: SolverSpec,
+        affordable: Callable[[Ranks], bool] = lambda ranks: True,
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> None:
+        self.options = options
+        self.affordable = affordable
+        """Whether memory allows a model of these ranks, where the solver picks them itself."""
+        self.rng = np.random.default_rng(options.seed)
+        self.history: list[float] = []
+        self._on_progress = on_progress
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.seconds >= (self.options.time_limit or math.inf)
+
+    @property
+    def exhausted(self) -> bool:
+        return self.out_of_time or len(self.history) >= (self.options.max_iterations or math.inf)
+
+    def record(self, residual: float) -> None:
+        """Count one iteration."""
+        self.history.append(residual)
+        if self._on_progress:
+            self._on_progress(Progress(iteration=len(self.history), residual=residual))
+
+    def aside(self) -> "Run":
+        """A run for the assessment's own fits: unrecorded, with a little time past the limit."""
+        limit = self.options.time_limit
+        left = limit and max(1.1 * limit + 0.05 - self.seconds, 1e-9)
+        return Run(SolverSpec(seed=self.options.seed, tolerance=1e-9, time_limit=left))
+
+
+def root_mean_square(values: Array) -> float:
+    return math.sqrt(float(values @ values) / max(1, len(values)))
+
+
+def typical_size(values: Array) -> float:
+    """The median magnitude of the entries that are not zero; zero if none is."""
+    sizes = np.abs(values[values != 0])
+    return order_statistic(sizes, len(sizes) // 2) if len(sizes) else 0.0
+
+
+def clipped(values: Array) -> Array:
+    limit = 5 * typical_size(values)
+    return np.clip(values, -limit, limit)

@@ -1,0 +1,96 @@
+"""Where to start, and in which directions to grow: the same question, asked of the residual.
+
+The back-projection A^T r is a noisy image of what the model lacks. It is never formed. Each mode's
+`mode_sketch` gives a first guess of its subspace, and orthogonal iteration on the implicit
+back-projection sharpens the guesses together.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from unsketch.arrays import Array
+from unsketch.lowrank import LowRank, Ranks, Tucker
+from unsketch.lowrank.multilinear import leading_vectors, unfold
+from unsketch.operators import Rows
+from unsketch.solvers.fit import Fit
+from unsketch.solvers.run import Readings, Run, clipped
+
+_SKETCH_WIDTH = 256
+"""A mode up to this size is sketched whole; a longer one through a Krylov space this large."""
+_SMALL_CORE = 4096
+"""A guess passes through a core no larger than this, or than its own free parameters."""
+
+
+def first_fit(readings: Readings, form: type[LowRank], ranks: Ranks, run: Run) -> Fit:
+    nothing = [np.empty((size, 0)) for size in readings.rows.shape]
+    return Fit(readings, _guess(readings, form, nothing, ranks, run))
+
+
+def grown(fit: Fit, ranks: Ranks, run: Run) -> LowRank:
+    """The model at higher ranks, with a first guess of what it lacks added."""
+    model, lacking = fit.model, Readings(fit.readings.rows, fit.residuals / fit.scale)
+    extra = tuple(new - old for new, old in zip(ranks, model.ranks, strict=True))
+    correction = _guess(lacking, type(model), model.shared_bases, extra, run)
+    return model.plus(correction.scaled(fit.scale))
+
+
+def _guess(
+    readings: Readings, form: type[LowRank], known: Sequence[Array], extra: Ranks, run: Run
+) -> LowRank:
+    """A tensor that explains the readings, from `known` directions and `extra` new ones."""
+    rows, values = readings.rows.single, clipped(readings.values)
+    ranks = tuple(basis.shape[1] + count for basis, count in zip(known, extra, strict=True))
+    widths = list(Tucker.cap_ranks(rows.shape, ranks))
+    while math.prod(widths) > max(_SMALL_CORE, form.count_dof(rows.shape, ranks)):
+        widths[int(np.argmax(widths))] -= 1
+    counts = [width - basis.shape[1] for width, basis in zip(widths, known, strict=True)]
+    bases = _new_directions(rows, values, known, counts, run)
+    core = rows.project(bases).adjoint(values).astype(np.float64) / rows.count
+    guess = form.from_subspaces(core, bases, ranks, run.rng)
+    predicted = rows.predict(guess).astype(np.float64)
+    multiple = max(float(predicted @ values), 1e-30) / max(float(predicted @ predicted), 1e-30)
+    return guess.scaled(multiple)
+
+
+def _new_directions(
+    rows: Rows, values: Array, known: Sequence[Array], counts: Sequence[int], run: Run
+) -> list[Array]:
+    """Extend each mode's `known` orthonormal basis by `counts` directions that explain `values`."""
+    bases = [
+        _extended(basis, _sketched(rows, values, mode, count, run), count) if count else basis
+        for mode, (basis, count) in enumerate(zip(known, counts, strict=True))
+    ]
+    for mode, count in enumerate(counts):
+        if count and not run.out_of_time:
+            others = [None if k == mode else basis for k, basis in enumerate(bases)]
+            image = unfold(rows.project(others).adjoint(values), mode)
+            bases[mode] = _extended(known[mode], image.astype(np.float64), count)
+    return bases
+
+
+def _extended(basis: Array, candidates: Array, count: int) -> Array:
+    if not basis.size:
+        return leading_vectors(candidates, count)
+    outside = candidates - basis @ (basis.T @ candidates)
+    return np.linalg.qr(np.hstack([basis, leading_vectors(outside, count)]))[0]
+
+
+def _sketched(rows: Rows, values: Array, mode: int, count: int, run: Run) -> Array:
+    """The top eigenvectors of a mode's sketch, scaled to keep their order."""
+    size = rows.shape[mode]
+    if size <= _SKETCH_WIDTH:
+        space = np.eye(size)
+        sketch = rows.mode_sketch(values, mode, space)
+    else:
+        width = min(size // 2, max(2 * count, _SKETCH_WIDTH // 8))
+        space, sketch = np.empty((size, 0)), np.empty((size, 0))
+        block = run.rng.standard_normal((size, width))
+        while space.shape[1] + width <= min(size, max(_SKETCH_WIDTH, 2 * width)):
+            space = np.linalg.qr(np.hstack([space, block]))[0]
+            block = rows.mode_sketch(values, mode, space[:, -width:])
+            sketch = np.hstack([sketch, block])
+    vectors = np.linalg.eigh(space.T @ sketch)[1][:, ::-1]
+    ranked: Array = space @ vectors / np.arange(1, vectors.shape[1] + 1)
+    return ranked

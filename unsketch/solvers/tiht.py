@@ -1,0 +1,14 @@
+"""TIHT: X <- T(X + (mu / m) A^T (b - A X)). The 1/m is the paper's scaling of A by 1/sqrt(m)."""
+
+from unsketch.solvers.fit import Fit
+from unsketch.solvers.run import Run
+from unsketch.solvers.thresholding import threshold
+
+
+class Tiht:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def __call__(self, fit: Fit) -> Fit:
+        rows, step = fit.readings.rows, self._run.options.step or 1.0
+        return threshold(fit, rows.adjoint(fit.residuals * (step / rows.count)), self._run)

@@ -1,0 +1,269 @@
+"""The wire format. Requests refuse unknown fields; answers tolerate them."""
+
+import difflib
+import numbers
+from datetime import datetime
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar, get_args
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
+from pydantic_core import ErrorDetails
+
+from unsketch.errors import invalid_fields
+
+Kind: TypeAlias = Literal["face_splitting", "dense"]
+Distribution: TypeAlias = Literal["gaussian", "rademacher"]
+Generator: TypeAlias = Literal["philox-v1"]
+Method: TypeAlias = Literal["auto", "trim_tiht", "kacz_tiht", "tiht"]
+Status: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+Verdict: TypeAlias = Literal["exact", "approximate", "not_recovered"]
+
+STATUSES: tuple[Status, ...] = get_args(Status)
+FINAL_STATUSES: tuple[Status, ...] = ("succeeded", "failed", "cancelled")
+
+_METHOD_OPTIONS = {
+    "step": ("tiht", "trim_tiht"),
+    "trim": ("trim_tiht",),
+    "gamma": ("kacz_tiht",),
+    "relaxation": ("kacz_tiht",),
+}
+
+
+def _whole(value: Any) -> Any:
+    """Let NumPy's integers and JSON's 15.0 through a strict check that stops True and "15"."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+_Count = Annotated[int, Field(strict=True, ge=1, le=2**31 - 1), BeforeValidator(_whole)]
+_Natural = Annotated[int, Field(strict=True, ge=0, le=2**53 - 1), BeforeValidator(_whole)]
+_Positive = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_serializer(mode="wrap")
+    def _omit_unset(self, handler: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        # A return annotation would replace the model's own schema in OpenAPI.
+        return {name: value for name, value in handler(self).items() if value is not None}
+
+
+def _one_message(value: Any, handler: ValidatorFunctionWrapHandler, message: str) -> Any:
+    """Replace a union's complaint per alternative by one sentence."""
+    try:
+        return handler(value)
+    except ValidationError:
+        raise ValueError(message) from None
+
+
+class OperatorSpec(Request):
+    """All that it takes to regenerate the sensor's measurement operator."""
+
+    shape: tuple[_Count, ...] = Field(min_length=2, max_length=8, description="Size of each mode.")
+    seed: _Natural = Field(description="The seed that the sensor measured with.")
+    kind: Kind = "face_splitting"
+    distribution: Distribution = "gaussian"
+    generator: Generator = "philox-v1"
+
+
+class RankSpec(Request):
+    """Either a Tucker or a CP rank."""
+
+    model_config = ConfigDict(json_schema_extra={"minProperties": 1})
+
+    tucker: Literal["auto"] | _Count | Annotated[list[_Count], Field(max_length=8)] | None = Field(
+        None, description="One rank per mode, or one for all, capped at what the shape allows."
+    )
+    cp: Literal["auto"] | _Count | None = Field(None, description="Number of rank-one terms.")
+
+    @field_validator("tucker", mode="wrap")
+    @classmethod
+    def _tucker(cls, value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        return _one_message(value, handler, 'Give "auto", a rank of 1 or more, or one per mode.')
+
+    @field_validator("cp", mode="wrap")
+    @classmethod
+    def _cp(cls, value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        return _one_message(value, handler, 'Give "auto" or one rank of 1 or more.')
+
+    @model_validator(mode="after")
+    def _exactly_one(self) -> Self:
+        if (self.tucker is None) == (self.cp is None):
+            raise ValueError('Give either "tucker" or "cp", as in {"tucker": "auto"}.')
+        return self
+
+
+class SolverSpec(Request):
+    """How to solve. The defaults need no tuning."""
+
+    method: Method = "auto"
+    max_iterations: _Count | None = Field(None, description="Stop after this many in all.")
+    tolerance: Annotated[_Positive, Field(lt=1)] = Field(
+        1e-7, description="The relative residual at which measurements count as reproduced."
+    )
+    time_limit: _Positive | None = Field(
+        None, description="Seconds. On expiry the best answer so far is assessed."
+    )
+    seed: _Natural = Field(0, description="Seeds the solver's own random choices.")
+    step: _Positive | None = Field(None, description="tiht, trim_tiht: step size; 1 if unset.")
+    trim: Literal["auto"] | _Natural | None = Field(
+        None, description='trim_tiht: rows dropped per iteration; "auto" if unset.'
+    )
+    gamma: _Positive | None = Field(None, description="kacz_tiht: row step; N / m if unset.")
+    relaxation: _Positive | None = Field(None, description="kacz_tiht: sweep step; 1 if unset.")
+
+    @field_validator("trim", mode="wrap")
+    @classmethod
+    def _trim(cls, value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        return _one_message(value, handler, 'Give "auto" or a number of rows.')
+
+    @model_validator(mode="after")
+    def _options_suit_method(self) -> Self:
+        for option, methods in _METHOD_OPTIONS.items():
+            if getattr(self, option) is not None and self.method not in methods:
+                raise ValueError(
+                    f'"{option}" has no effect on method "{self.method}". '
+                    f"Remove it, or choose {' or '.join(methods)}."
+                )
+        return self
+
+
+class PlanRequest(Request):
+    """A tensor that is yet to be measured."""
+
+    operator: OperatorSpec
+    rank: RankSpec
+
+    @model_validator(mode="before")
+    @classmethod
+    def _seed_is_optional(cls, body: Any) -> Any:
+        if isinstance(body, dict) and isinstance(body.get("operator"), dict):
+            return {**body, "operator": {"seed": 0, **body["operator"]}}
+        return body
+
+
+class JobSpec(Request):
+    """A job less its measurements."""
+
+    operator: OperatorSpec
+    rank: RankSpec = RankSpec(tucker="auto")
+    solver: SolverSpec = SolverSpec()
+    label: str | None = Field(None, max_length=500, description="Your own note on the job.")
+
+
+class Answer(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Progress(Answer):
+    iteration: int
+    residual: float = Field(description="Misfit to the measurements, relative to their size.")
+
+
+class Report(Answer):
+    """What the solver found, and how far to trust it."""
+
+    verdict: Verdict
+    estimated_error: float = Field(description="Estimate of |result - truth| / |truth|, noise in.")
+    residual: float = Field(description="Relative misfit to the measurements, less outliers.")
+    rank: dict[str, int | list[int]]
+    method: str
+    iterations: int
+    seconds: float
+    measurements_used: int = Field(description="Readings that were not lost.")
+    outliers: int = Field(description="Readings rejected as corrupted.")
+
+
+class FieldProblem(Answer):
+    pointer: str = Field(description="JSON pointer to the field at fault.")
+    detail: str
+
+
+class Problem(Answer):
+    """An RFC 9457 problem document."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+    errors: list[FieldProblem] = []
+
+
+class JobInfo(Answer):
+    """The state of a job."""
+
+    id: str
+    status: Status
+    label: str | None = None
+    attempts: int = 0
+    created_at: datetime
+    started_at: datetime | None = None
+    finished_at: datetime | None = None
+    expires_at: datetime | None = None
+    spec: dict[str, Any]
+    progress: Progress | None = None
+    report: Report | None = None
+    error: Problem | None = None
+    links: dict[str, str] = {}
+
+
+class JobPage(Answer):
+    jobs: list[JobInfo]
+    next: str | None = Field(description="The cursor of the next page; null on the last.")
+
+
+class Plan(Answer):
+    """How many measurements a tensor needs, and what they cost."""
+
+    rank: dict[str, int | list[int]]
+    degrees_of_freedom: int = Field(description="No method recovers the tensor from fewer.")
+    recommended_measurements: int
+    compression: float = Field(description="Tensor entries per recommended measurement.")
+    memory_bytes: int = Field(description="Estimate of the solver's peak memory.")
+
+
+_R = TypeVar("_R", bound=Request)
+
+
+def parse(model: type[_R], data: Any, pointer: str = "") -> _R:
+    """Validate a request; InvalidInputError names each field at fault and its cure."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        found = error.errors()
+        # A bad item also makes its list count as too short, which would only mislead.
+        parents = {item["loc"][:-1] for item in found}
+        found = [i for i in found if i["type"] != "too_short" or i["loc"] not in parents]
+        raise invalid_fields([_explain(model, item, pointer) for item in found[:20]]) from None
+
+
+def _explain(model: type[BaseModel], error: ErrorDetails, root: str) -> dict[str, str]:
+    path = [str(part)[:80] for part in error["loc"]]
+    if error["type"] == "extra_forbidden":
+        for name in path[:-1]:
+            model = model.model_fields[name].annotation or model
+        close = difflib.get_close_matches(path[-1], model.model_fields, n=1)
+        known = ", ".join(model.model_fields)
+        detail = "Unknown field. " + (f'Did you mean "{close[0]}"?' if close else f"Use {known}.")
+    elif error["type"] == "missing":
+        detail = "This field is required. Add it."
+    elif error["type"] == "model_type":
+        detail = "Input should be an object of named fields."
+    else:
+        detail = error["msg"].removeprefix("Value error, ").replace(" after validation", "")
+        detail = detail.replace("Tuple", "List").replace("tuple", "list")
+        detail += "" if detail.endswith((".", "?")) else "."
+    escaped = (part.replace("~", "~0").replace("/", "~1") for part in path)
+    return {"pointer": root + "".join(f"/{part}" for part in escaped), "detail": detail}
