@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from unsketch.lowrank import LowRank
+from unsketch.memory import DESIGN_ENTRIES
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.run import Readings, Run
 
@@ -30,9 +31,11 @@ _CALL_WORK = 2e6
 
 
 def sweep_work(readings: Readings, model: LowRank) -> float:
-    """About the multiplications in one sweep."""
+    """About the multiplications in one sweep; infinite if it would take too much memory."""
     row = readings.rows.entries_per_row(model.shape)
     sizes = [parameter.size for parameter in model.parameters]
+    if readings.count * max(sizes) > DESIGN_ENTRIES:
+        return math.inf
     return sum(readings.count * (p * p + 20 * row) + p**3 / 3 + _CALL_WORK for p in sizes)
 
 

@@ -71,7 +71,8 @@ class Run:
         """A run for the assessment's own fits: unrecorded, with a little time past the limit."""
         limit = self.options.time_limit
         left = limit and max(1.1 * limit + 0.05 - self.seconds, 1e-9)
-        return Run(SolverSpec(seed=self.options.seed, tolerance=1e-9, time_limit=left))
+        seed, tolerance = int(self.rng.integers(2**53)), min(self.options.tolerance, 1e-8)
+        return Run(SolverSpec(seed=seed, tolerance=tolerance, time_limit=left), self.affordable)
 
 
 def root_mean_square(values: Array) -> float:
@@ -81,7 +82,11 @@ def root_mean_square(values: Array) -> float:
 def typical_size(values: Array) -> float:
     """The median magnitude of the entries that are not zero; zero if none is."""
     sizes = np.abs(values[values != 0])
-    return order_statistic(sizes, len(sizes) // 2) if len(sizes) else 0.0
+    if not len(sizes):
+        return 0.0
+    # With rows of +1 and -1, many readings of a flat tensor cancel down to rounding errors.
+    sizes = sizes[sizes >= 1e-12 * order_statistic(sizes, len(sizes) * 7 // 10)]
+    return order_statistic(sizes, len(sizes) // 2)
 
 
 def clipped(values: Array) -> Array:

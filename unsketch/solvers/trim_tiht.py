@@ -4,8 +4,8 @@ The paper's Algorithm 1, as printed, keeps that many rows. Its equations and exp
 and so does this.
 
 Dropping too few rows diverges, and dropping too many crawls. The paper tunes the number against the
-true tensor. `trim="auto"` has only the residual: each iteration tries a larger and a smaller number
-than the last, and keeps the one that lowers the residual more.
+true tensor. `trim="auto"` has only the residual: it trims a little less after each calm iteration,
+and more when the residual grows or flips its sign, which marks a step that overshot.
 """
 
 import numpy as np
@@ -14,9 +14,10 @@ from unsketch.solvers.fit import Fit
 from unsketch.solvers.run import Run
 from unsketch.solvers.thresholding import threshold
 
-_FIRST_SHARE = 0.1
-_MAX_SHARE = 0.5
-_FACTOR = 1.5
+_FIRST_SHARE, _MAX_SHARE = 0.05, 0.6
+_RELAX, _TIGHTEN, _RETRY = 0.97, 1.06, 1.25
+_BLOW_UP = 2.5
+"""A step that multiplies the residual by this is taken again with more trimming."""
 
 
 class TrimTiht:
@@ -28,10 +29,17 @@ class TrimTiht:
         trim, count = self._run.options.trim, fit.readings.count
         if isinstance(trim, int):
             return self._step(fit, trim)
-        shares = (max(self._share / _FACTOR, 1 / count), min(self._share * _FACTOR, _MAX_SHARE))
-        trials = {share: self._step(fit, round(share * count)) for share in shares}
-        self._share = min(trials, key=lambda share: trials[share].loss(fit.scale))
-        return trials[self._share]
+        while True:
+            trial = self._step(fit, min(round(self._share * count), count - 1))
+            if trial.residual < _BLOW_UP * fit.residual or self._share >= _MAX_SHARE:
+                break
+            self._adjust(_RETRY, count)
+        overshot = trial.residual > fit.residual or trial.residuals @ fit.residuals < 0
+        self._adjust(_TIGHTEN if overshot else _RELAX, count)
+        return trial
+
+    def _adjust(self, factor: float, count: int) -> None:
+        self._share = min(max(self._share * factor, 0.5 / count), _MAX_SHARE)
 
     def _step(self, fit: Fit, trim: int) -> Fit:
         rows, step = fit.readings.rows, self._run.options.step or 1.0

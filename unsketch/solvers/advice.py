@@ -1,0 +1,43 @@
+"""What to tell the owner of a job that was not recovered."""
+
+from unsketch.lowrank import Ranks
+from unsketch.planning import recommended_measurements
+from unsketch.problem import Recovery
+
+_DIVERGENCE_CURES = {
+    "tiht": 'Plain TIHT is unstable on face-splitting rows, and with few rows. Use method "auto" '
+    'or "trim_tiht", or a smaller step.',
+    "trim_tiht": 'Use method "auto", or trim "auto", or a smaller step.',
+    "kacz_tiht": "KaczTIHT is unstable when gamma, by default entries per measurement, is large. "
+    'Use method "auto" or "trim_tiht", or a smaller gamma.',
+}
+
+
+def after_divergence(job: Recovery) -> str:
+    return f"The iteration diverged. {_DIVERGENCE_CURES[job.spec.solver.method]}"
+
+
+def after_poor_fit(job: Recovery, *, cut_short: bool) -> str:
+    """The likely causes, the likeliest first."""
+    operator = job.spec.operator
+    ranks: Ranks = job.ranks or job.form.cap_ranks(operator.shape, (2,) * len(operator.shape))
+    wanted = recommended_measurements(operator.kind, operator.shape, job.form, ranks)
+    rule = f"{job.form.name} rank {job.form.describe_ranks(ranks)} calls for about {wanted}"
+    causes = [
+        "The operator differs from the sensor's: a wrong seed, the shape's modes in another "
+        "order, or another kind or distribution. Compare them with the sensor's settings.",
+        "A reading was dropped or moved, which shifts all later ones. Keep lost readings in "
+        "place as null.",
+        "The tensor's rank is higher than "
+        + ('the one given. Try rank "auto".' if job.ranks else "these measurements can show.")
+        + f" There are {job.count} measurements, and {rule}.",
+    ]
+    if job.count < wanted:
+        causes[2:] = []
+        causes.insert(0, f"Too few measurements: there are {job.count}, and {rule}. Send more.")
+    if job.spec.solver.method != "auto":
+        causes.insert(0, 'This method needs several times the measurements of "auto". Try that.')
+    if cut_short:
+        causes.insert(0, "The solver ran into time_limit or max_iterations. Allow it more.")
+    listed = " ".join(f"({number}) {cause}" for number, cause in enumerate(causes, start=1))
+    return f"No tensor was found that predicts unseen measurements. Likely causes: {listed}"
