@@ -46,6 +46,10 @@ def job(case: str, crop: Array, seed: int) -> tuple[float, Report]:
     elif case == "wrong seed":
         trial.operator = dataclasses.replace(trial.operator, seed=seed + 1)
     elif case == "modes swapped":
+        # Sizes that share ceil(n / 4) share their random vectors too, and a dense operator just
+        # reshapes. Those jobs rightly recover a related tensor, so they are not drawn.
+        truth = draw((*shape[:-1], shape[0] + 4), {form: rank}, rng).to_tensor()
+        trial, shape = Trial.of(truth, 2 * count, seed), truth.shape
         trial.operator = dataclasses.replace(trial.operator, shape=shape[::-1])
         trial.truth = truth.T
     return trial.solve(rank={form: asked})

@@ -171,6 +171,11 @@ class LowRank(ABC):
 
     @property
     @abstractmethod
+    def hides_lower_rank(self) -> bool:
+        """Whether quite other factors of lower rank might give this tensor."""
+
+    @property
+    @abstractmethod
     def shared_bases(self) -> list[Array]:
         """Per mode, orthonormal directions that a new component may use at no cost in rank."""
 

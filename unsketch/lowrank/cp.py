@@ -72,7 +72,7 @@ class CP(LowRank):
 
     def _alternate(self, tensor: Array, ridge: float) -> Self:
         """Alternating least squares, with a ridge relative to each term's own size."""
-        factors, rank = list(self.factors), self.ranks[0]
+        factors = list(self.factors)
         grams = [factor.T @ factor for factor in factors]
         unfoldings = [unfold(tensor, mode) for mode in range(tensor.ndim)]
         total, misfit = float(np.vdot(tensor, tensor)), math.inf
@@ -80,8 +80,7 @@ class CP(LowRank):
             for mode, unfolded in enumerate(unfoldings):
                 gram = self.cofactor_gram(mode, grams)
                 target = unfolded @ khatri_rao(without(factors, mode))
-                damped = gram * (1 + ridge * np.eye(rank)) + 1e-100 * np.eye(rank)
-                factors[mode] = np.linalg.solve(damped, target.T).T
+                factors[mode] = np.linalg.solve(_with_ridge(gram, ridge), target.T).T
                 grams[mode] = factors[mode].T @ factors[mode]
             before = misfit
             misfit = total - 2 * np.vdot(target, factors[-1]) + np.vdot(gram, grams[-1])
@@ -160,6 +159,12 @@ class CP(LowRank):
         return type(self)([u + v @ m.T for u, v, m in triples]).normalized()
 
     @property
+    def hides_lower_rank(self) -> bool:
+        """One factor with independent columns gives an unfolding of full rank, which settles it."""
+        ranks = [np.linalg.matrix_rank(_unit_columns(factor), 1e-4) for factor in self.factors]
+        return bool(max(ranks) < self.ranks[0])
+
+    @property
     def shared_bases(self) -> list[Array]:
         return [np.empty((size, 0)) for size in self.shape]
 
@@ -176,19 +181,28 @@ class CP(LowRank):
     def without_weakest(self) -> tuple[Self, float]:
         """Drop the term that the others make up for best.
 
-        Two terms that differ in one mode only are one term in disguise, so the others may
-        change any one mode's factor to take the dropped term over.
+        The smallest term need not be it: a fit may have split one large term into two.
         """
-        units = [_unit_columns(factor) for factor in self.factors]
-        grams, weights = [unit.T @ unit for unit in units], self._weights
-        ridge = 1e-14 * np.eye(len(weights))
-        inverses = [np.linalg.inv(self.cofactor_gram(k, grams) + ridge) for k in range(len(units))]
-        losses = np.array([weights**2 / np.abs(inverse.diagonal()) for inverse in inverses])
-        mode, term = (int(j) for j in np.unravel_index(losses.argmin(), losses.shape))
-        carrier, shares = units[mode] * weights, inverses[mode][term]
-        units[mode] = carrier - np.outer(carrier[:, term], shares / shares[term])
-        fewer = type(self)([np.delete(unit, term, axis=1) for unit in units])
-        return fewer.normalized(), float(losses[mode, term])
+        grams = [factor.T @ factor for factor in self.factors]
+        losses = []
+        for mode, gram in enumerate(grams):
+            inverse = np.linalg.inv(_with_ridge(self.cofactor_gram(mode, grams), 1e-14))
+            losses.append(gram.diagonal() / np.abs(inverse.diagonal()))
+        # That is each term's cost if one mode alone may adapt. For the cheapest, let all adapt.
+        options = [self._without(int(term)) for term in np.argsort(np.min(losses, axis=0))[:3]]
+        return min(((fewer, self.distance(fewer) ** 2) for fewer in options), key=lambda o: o[1])
+
+    def _without(self, term: int) -> Self:
+        """Alternating least squares against this tensor, with one term less."""
+        factors = [np.delete(factor, term, axis=1) for factor in self.factors]
+        grams = [factor.T @ factor for factor in factors]
+        overlaps = [old.T @ new for old, new in zip(self.factors, factors, strict=True)]
+        for mode in list(range(len(factors))) * 3:
+            target = self.factors[mode] @ self.cofactor_gram(mode, overlaps)
+            gram = _with_ridge(self.cofactor_gram(mode, grams), 1e-13)
+            factor = factors[mode] = np.linalg.solve(gram, target.T).T
+            grams[mode], overlaps[mode] = factor.T @ factor, self.factors[mode].T @ factor
+        return type(self)(factors).normalized()
 
     def padded(self, ranks: Ranks, rng: np.random.Generator) -> Self:
         extra = ranks[0] - self.ranks[0]
@@ -197,6 +211,11 @@ class CP(LowRank):
 
 def _entrywise(matrices: Sequence[Array]) -> Array:
     return reduce(np.multiply, matrices)
+
+
+def _with_ridge(gram: Array, share: float) -> Array:
+    damped: Array = gram + np.diag(share * gram.diagonal() + 1e-100)
+    return damped
 
 
 def _column_norms(factor: Array) -> Array:

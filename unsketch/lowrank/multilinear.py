@@ -60,8 +60,6 @@ def column_blocks(columns: int, height: int) -> Iterator[slice]:
 def _halves(matrices: Sequence[Array]) -> tuple[int, int, int]:
     """Where to cut the modes into two groups of similar size, and the groups' sizes."""
     sizes = [len(matrix) for matrix in matrices]
-    if len(sizes) == 2:
-        return 1, sizes[0], sizes[1]
     cuts = [(k, math.prod(sizes[:k]), math.prod(sizes[k:])) for k in range(1, len(sizes))]
     return min(cuts, key=lambda cut: cut[1] + cut[2])
 

@@ -191,6 +191,10 @@ class Tucker(LowRank):
         return self.truncated(ranks), loss
 
     @property
+    def hides_lower_rank(self) -> bool:
+        return False  # The core's singular values show all there is.
+
+    @property
     def shared_bases(self) -> list[Array]:
         return self.factors
 

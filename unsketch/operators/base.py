@@ -85,8 +85,8 @@ class Rows(ABC):
         """The derivative of `predict` by each of the model's parameters, or by those listed."""
 
     @abstractmethod
-    def mode_sketch(self, values: Array, mode: int, basis: Array) -> Array:
-        """S @ basis, for a symmetric S whose top eigenvectors hint at a mode's subspace.
+    def mode_sketch(self, values: Array, mode: int, basis: Array | None) -> Array:
+        """S @ basis, or S, for a symmetric S whose top eigenvectors hint at a mode's subspace.
 
         `values` are measurements of the tensor in question, with their extremes clipped.
         """

@@ -106,8 +106,8 @@ class DenseRows(Rows):
             block += np.ascontiguousarray(weights.T) @ part
         return type(self)(block)
 
-    def mode_sketch(self, values: Array, mode: int, basis: Array) -> Array:
+    def mode_sketch(self, values: Array, mode: int, basis: Array | None) -> Array:
         """The Gram matrix of the back-projection's unfolding."""
         unfolded = unfold(self.adjoint(values), mode)
-        sketch: Array = unfolded @ (unfolded.T @ basis)
+        sketch: Array = unfolded @ (unfolded.T if basis is None else unfolded.T @ basis)
         return sketch

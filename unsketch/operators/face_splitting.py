@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from unsketch.arrays import Array, Shape, slabs, spans
 from unsketch.lowrank import LowRank
-from unsketch.lowrank.multilinear import contract_columns, khatri_rao, sum_outer_products
+from unsketch.lowrank.multilinear import column_blocks, contract_columns, khatri_rao, sum_outer_products
 from unsketch.operators.base import Rows
 from unsketch.operators.philox import PhiloxMatrix
 from unsketch.spec import OperatorSpec
@@ -101,7 +101,7 @@ class FaceSplittingRows(Rows):
             for k in (range(len(model.parameters)) if blocks is None else blocks)
         ]
 
-    def mode_sketch(self, values: Array, mode: int, basis: Array) -> Array:
+    def mode_sketch(self, values: Array, mode: int, basis: Array | None) -> Array:
         """Weigh a mode's vectors by the size of their measurements, as in phase retrieval.
 
         A measurement is large when its vector a lies along the mode's subspace: for Gaussian
@@ -111,5 +111,6 @@ class FaceSplittingRows(Rows):
         weights = np.log(squares + 0.03 * squares.mean() + 1e-300)
         weights = (weights - weights.mean()).astype(self._dtype)
         vectors = self.vectors[mode]
-        sketch: Array = vectors @ ((basis.T.astype(self._dtype) @ vectors) * weights).T
-        return sketch
+        other = vectors if basis is None else basis.T.astype(self._dtype) @ vectors
+        blocks = column_blocks(self.count, len(other))
+        return reduce(np.add, (vectors[:, b] @ (other[:, b] * weights[b]).T for b in blocks))

@@ -44,12 +44,12 @@ def anneal(readings: Readings, model: LowRank, heat: float, sweeps: int, run: Ru
     rows, values = readings.rows.single, readings.values / readings.size
     model = model.scaled(1 / readings.size)
     parameters, precisions = model.parameters, model.prior_precisions()
-    predicted = rows.predict(model)
     for sweep, temperature in enumerate(np.geomspace(heat, heat / COOLING, sweeps), start=1):
         if run.exhausted:
             break
-        variances = (_TAIL_FREEDOM * temperature + (values - predicted) ** 2) / (_TAIL_FREEDOM + 1)
-        roots = variances**-0.5
+        residuals = values - rows.predict(model)
+        roots = np.sqrt((_TAIL_FREEDOM + 1) / (_TAIL_FREEDOM * temperature + residuals**2))
+        roots[readings.saturated(residuals)] = 0
         for block, current in enumerate(parameters):
             design = rows.jacobian(model, [block])[0].transposed_matrix() * roots
             precision = design @ design.T
@@ -62,7 +62,6 @@ def anneal(readings: Readings, model: LowRank, heat: float, sweeps: int, run: Ru
             drawn = dtrtrs(lower, pull + noise, lower=True, trans=1)[0]
             parameters[block] = drawn.reshape(current.shape) - _OVER_RELAXATION * current
             model = model.with_parameters(parameters)
-        predicted = parameters[-1].ravel() @ design / roots
         if sweep % _SWEEPS_PER_RECORD == 0:
             run.record(Fit(readings, model.scaled(readings.size)).residual)
     return model.scaled(readings.size).normalized()

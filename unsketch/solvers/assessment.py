@@ -28,7 +28,7 @@ _INTERPOLATING = 1e-6
 
 def assess(fit: Fit, run: Run, *, at_minimum: bool) -> tuple[Verdict, float]:
     """The verdict and the estimated relative error."""
-    reproduced = fit.residual <= run.options.tolerance
+    reproduced = run.is_met_by(fit.residual)
     if at_minimum or reproduced or fit.residual >= USELESS:
         error = _error_at_minimum(fit, run)
     else:

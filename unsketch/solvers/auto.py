@@ -4,7 +4,7 @@ from unsketch.lowrank import LowRank, Ranks
 from unsketch.solvers.annealing import COOLING, anneal, sweep_work
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.gauss_newton import refine
-from unsketch.solvers.ranks import pruned, raised, search_ranks, smallest_exact
+from unsketch.solvers.ranks import better, pruned, raised, search_ranks, smallest_exact
 from unsketch.solvers.run import Readings, Run
 from unsketch.solvers.starts import first_fit
 
@@ -14,47 +14,59 @@ _HOT = 0.2
 """The temperature at which a model forgets where it was."""
 _CREDIBLE = 0.2
 """Spurious minima score worse than this, unless all they miss is a faint part of the tensor."""
-_PLENTY = 4
-"""Readings per free parameter with which a credible fit is at its noise floor."""
-_WORK_IF_CREDIBLE, _WORK_IN_DOUBT = 3e9, 1.5e11
-"""The most multiplications that one round may take."""
+_SCARCE, _PLENTY = 2.5, 4
+"""Readings per free parameter below which spurious minima are the rule, and above which rare."""
+_WORK_IF_CREDIBLE, _WORK_IN_DOUBT, _WORK_IF_SCARCE = 2e9, 4e10, 3e11
+"""The most multiplications that one round may take. A core does about 3e10 a second."""
 
 
 def solve(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run) -> Fit:
     """The best fit at ranks up to those given, or at any if None."""
-    shape = readings.rows.shape
-    ceiling = ranks or (readings.count,) * len(shape)
-    fit = refine(first_fit(readings, form, ranks or (1,) * len(shape), run), run)
+    modes = len(readings.rows.shape)
+    ceiling = ranks or (readings.count,) * modes
+    fit = refine(first_fit(readings, form, ranks or (1,) * modes, run), run)
     fit = search_ranks(fit, ceiling, run)
     for attempt, sweeps in enumerate(_ROUNDS):
-        if not _worth_escalating(fit, sweeps, run):
+        if run.is_met_by(fit.residual) or run.exhausted:
             break
-        wanted = ranks or tuple(r + attempt for r in fit.model.ranks)
-        rival = search_ranks(_annealed(fit, wanted, ceiling, sweeps, run), ceiling, run)
+        roomy = _with_room(fit, ranks, attempt, run)
+        if sweeps * sweep_work(readings, roomy) > _budget(fit, ranks):
+            break
+        rival = search_ranks(_annealed(fit, roomy, ceiling, sweeps, run), ceiling, run)
         confirmed = attempt > 0 and _same_minimum(fit, rival)
-        fit = min(fit, rival, key=lambda option: (option.residual > run.options.tolerance, option.score))
+        fit = better(fit, rival, run)
         if confirmed:
             break
-    return smallest_exact(fit, run) if fit.residual <= run.options.tolerance else fit
+    return smallest_exact(fit, run) if run.is_met_by(fit.residual) else fit
 
 
-def _worth_escalating(fit: Fit, sweeps: int, run: Run) -> bool:
-    if fit.residual <= run.options.tolerance or run.exhausted:
-        return False
-    work = sweeps * sweep_work(fit.readings, fit.model)
+def _budget(fit: Fit, ranks: Ranks | None) -> float:
+    """Spend most where a spurious minimum is likeliest, and nothing on a noise floor."""
+    model = fit.model
+    oversampling = fit.readings.count / model.count_dof(model.shape, ranks or model.ranks)
     if fit.score < _CREDIBLE:
-        return fit.readings.count < _PLENTY * fit.model.dof and work <= _WORK_IF_CREDIBLE
-    return work <= _WORK_IN_DOUBT
+        return _WORK_IF_CREDIBLE if oversampling < _PLENTY else 0
+    return _WORK_IF_SCARCE if ranks and oversampling < _SCARCE else _WORK_IN_DOUBT
 
 
-def _annealed(fit: Fit, wanted: Ranks, ceiling: Ranks, sweeps: int, run: Run) -> Fit:
-    """Anneal with one rank to spare, which opens paths around barriers; then cut back and fit."""
-    model, readings = fit.model, fit.readings
-    spare = tuple(r + 1 for r in wanted)
-    roomy = model.padded(raised(model, spare, spare, run), run.rng)
-    heat = min(_HOT, 4 * fit.score**2)
+def _with_room(fit: Fit, ranks: Ranks | None, attempt: int, run: Run) -> LowRank:
+    """The model with a rank to spare, which opens paths around barriers.
+
+    Where the rank is unknown, each attempt supposes a higher one.
+    """
+    model = fit.model
+    for spare in range(1 if ranks else attempt + 1, 0, -1):
+        wish = tuple(r + spare for r in ranks or model.ranks)
+        roomy = raised(model, wish, wish, run)
+        if model.count_dof(model.shape, roomy) <= 1.3 * fit.readings.count:
+            break
+    return model.padded(roomy, run.rng)
+
+
+def _annealed(fit: Fit, roomy: LowRank, ceiling: Ranks, sweeps: int, run: Run) -> Fit:
+    readings, heat = fit.readings, min(_HOT, 4 * fit.score**2)
     cooled = anneal(readings, roomy, heat, sweeps, run)
-    model = cooled.truncated(model.cap_ranks(model.shape, tuple(map(min, cooled.ranks, ceiling))))
+    model = cooled.truncated(cooled.cap_ranks(cooled.shape, tuple(map(min, cooled.ranks, ceiling))))
     price = heat / COOLING * readings.size**2 / readings.count
     return refine(Fit(readings, pruned(model, price, max_dof=readings.count - 1)), run)
 

@@ -48,21 +48,31 @@ class Fit:
         return max(median, 1e-15)
 
     @cached_property
+    def _saturated(self) -> Array:
+        return self.readings.saturated(self.residuals)
+
+    @cached_property
     def weights(self) -> Array:
         weights: Array = 1 / (1 + (self.residuals / (_CAUCHY_WIDTH * self.scale)) ** 2)
+        weights[self._saturated] = 0
         return weights
 
     def loss(self, scale: float) -> float:
         """What the weights minimise. Two fits compare only at the same scale."""
-        return float(np.log1p((self.residuals / (_CAUCHY_WIDTH * scale)) ** 2).mean())
+        losses = np.log1p((self.residuals / (_CAUCHY_WIDTH * scale)) ** 2)
+        losses[self._saturated] = 0
+        return float(losses.mean()) + 1e-300
 
     @cached_property
     def outliers(self) -> Array:
         """The positions of the corrupted readings, in increasing order."""
-        sizes = np.abs(self.residuals) / self.scale
-        suspects = np.flatnonzero(sizes > max(4, _NEGLIGIBLE * self.readings.size / self.scale))
+        sizes, order = np.abs(self.residuals), self.readings.rows.tail_order
+        shape, median, unlikely = _clean_tails(order)
+        suspects = np.flatnonzero(sizes > max(unlikely * self.scale, _NEGLIGIBLE * self.readings.size))
+        if not len(suspects):
+            return suspects
         suspects = suspects[np.argsort(-sizes[suspects], kind="stable")]
-        chances = _clean_tail(sizes[suspects], self.readings.rows.tail_order)
+        chances = gammaincc(shape, median * (sizes[suspects] / self.scale) ** (2 / order))
         bounds = _FALSE_DISCOVERY_RATE * np.arange(1, len(suspects) + 1) / len(sizes)
         rejected = np.flatnonzero(chances <= bounds)
         return np.sort(suspects[: rejected[-1] + 1 if len(rejected) else 0])
@@ -102,17 +112,15 @@ class Fit:
 
 
 @cache
-def _gamma_law(order: int) -> tuple[float, float]:
-    """The shape and median of the gamma law that matches a geometric mean of squared Gaussians."""
+def _clean_tails(order: int) -> tuple[float, float, float]:
+    """A law for the size s of a product of `order` Gaussians, in medians.
+
+    s^(2 / order) is a geometric mean of squares, and nearly gamma distributed. This gives the shape
+    that matches two moments, that law's median, and the s below which nothing can be rejected.
+    """
     mean, square = (
-        (2 ** (s / order) * math.gamma(0.5 + s / order) / math.gamma(0.5)) ** order for s in (1, 2)
+        (2 ** (p / order) * math.gamma(0.5 + p / order) / math.gamma(0.5)) ** order for p in (1, 2)
     )
     shape = mean**2 / (square - mean**2)
-    return shape, float(gammaincinv(shape, 0.5))
-
-
-def _clean_tail(sizes: Array, order: int) -> Array:
-    """The chance that a product of `order` Gaussians exceeds these multiples of its median."""
-    shape, median = _gamma_law(order)
-    chances: Array = gammaincc(shape, median * sizes ** (2 / order))
-    return chances
+    median, rare = gammaincinv(shape, [0.5, 1 - _FALSE_DISCOVERY_RATE / 2]).tolist()
+    return shape, median, (rare / median) ** (order / 2)

@@ -8,8 +8,8 @@ stays on the low-rank set, and at each iteration solves
 with J the derivative of A X by the factors and W the robust weights of `Fit`. In the coordinates
 of `LowRank.whitening` a step's norm is the tensor's change, and the rows are isotropic, so J^T W J
 is near a multiple of the identity whatever the tensor's condition number. For Tucker this is the
-Riemannian Gauss-Newton method of Luo and Zhang, for CP Levenberg-Marquardt. The damping is in
-proportion to the residual, which keeps convergence quadratic on exact data.
+Riemannian Gauss-Newton method of Luo and Zhang, for CP Levenberg-Marquardt. The damping falls
+in proportion to the residual, which keeps convergence quadratic on exact data.
 
 J only picks the direction, so it is float32. Residuals are float64, and they set the accuracy.
 """
@@ -26,30 +26,31 @@ from unsketch.solvers.fit import Fit
 from unsketch.solvers.run import Run
 
 _MAX_STEPS = 100
-_MAX_REJECTIONS = 6
+_MAX_REJECTIONS = 5
 _MAX_CG_STEPS = 40
 _WELL_CONDITIONED = 3
 """With this many readings per parameter, a few conjugate-gradient steps beat a factorisation."""
+_TINY_WORK = 4e7
+"""Except where the factorisation takes less time than their Python overhead."""
 
 
 def refine(fit: Fit, run: Run, min_gain: float = 2e-3, patience: int = 2) -> Fit:
     """Iterate to the tolerance, or until `patience` steps in a row gain under `min_gain`."""
-    caution, slow_steps = 0.1, 0
+    damping, slow_steps = 0.1 * min(fit.residual, 1.0), 0
     for _ in range(_MAX_STEPS):
-        if fit.residual <= run.options.tolerance or run.exhausted or slow_steps == patience:
+        if run.is_met_by(fit.residual) or run.exhausted or slow_steps == patience:
             break
         system, loss = _Linearization(fit), fit.loss(fit.scale)
         for _ in range(_MAX_REJECTIONS):
-            step = system.solve(caution * min(fit.residual, 1.0) + 1e-9, run)
-            trial = Fit(fit.readings, fit.model.moved(step))
+            trial = Fit(fit.readings, fit.model.moved(system.solve(damping, run)))
             gain = 1 - trial.loss(fit.scale) / loss
             if gain > 0 or run.out_of_time:
                 break
-            caution = max(8 * caution, 0.01)
+            damping = max(6 * damping, 0.01)
         if not gain > 0:
             break
-        fit, caution = trial, max(caution / 3, 1e-3)
-        slow_steps = slow_steps + 1 if gain < min_gain else 0
+        damping = max(damping * min(1 / 3, trial.residual / fit.residual), 1e-9)
+        fit, slow_steps = trial, slow_steps + 1 if gain < min_gain else 0
         run.record(fit.residual)
     return fit
 
@@ -66,14 +67,14 @@ class _Linearization:
         ends = np.cumsum([math.prod(block.shape) for block in self._blocks]).tolist()
         self._spans = [slice(*span) for span in zip([0, *ends], ends, strict=False)]
         self._size: int = ends[-1]
+        self._scarce = fit.readings.count < _WELL_CONDITIONED * self._size
         # Solving for a residual of unit size keeps float32 clear of underflow.
         self._target = fit.residuals / fit.scale
 
     def solve(self, damping: float, run: Run) -> list[Array]:
-        count = self._fit.readings.count
-        scarce = count < _WELL_CONDITIONED * self._size
         damping *= float(self._weights.sum())
-        if scarce and max(count, self._size) * self._size**2 <= DIRECT_SOLVE_WORK:
+        work = max(self._fit.readings.count, self._size) * self._size**2
+        if work <= (DIRECT_SOLVE_WORK if self._scarce else _TINY_WORK):
             step = self._factorise(damping)
         else:
             step = self._conjugate_gradients(damping, run)
@@ -92,13 +93,20 @@ class _Linearization:
 
     @cached_property
     def _normal_equations(self) -> tuple[Array, Array]:
-        roots = np.sqrt(self._fit.weights)
-        matrix = np.concatenate([block.transposed_matrix() for block in self._blocks]) * roots
-        return matrix @ matrix.T, matrix @ (roots * self._target)
+        dtype = np.float64 if self._scarce else np.float32
+        roots = np.sqrt(self._weights)
+        matrix = np.concatenate([block.transposed_matrix() for block in self._blocks], dtype=dtype)
+        matrix *= roots
+        normal = (matrix @ matrix.T).astype(np.float64, copy=False)
+        # The gauge makes the matrix singular, and rounding could tip it over to indefinite.
+        normal.flat[:: self._size + 1] += 30 * np.finfo(dtype).eps * normal.diagonal().max()
+        return normal, matrix @ (roots * self._target).astype(dtype)
 
     def _factorise(self, damping: float) -> Array:
         normal, gradient = self._normal_equations
-        _, step, failed = dposv(normal + damping * np.eye(self._size), gradient)
+        damped = normal.copy(order="F")
+        damped.flat[:: self._size + 1] += damping
+        _, step, failed = dposv(damped, gradient, lower=True, overwrite_a=True)
         return np.zeros(self._size) if failed else np.asarray(step)
 
     def _conjugate_gradients(self, damping: float, run: Run) -> Array:

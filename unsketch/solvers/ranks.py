@@ -5,6 +5,8 @@ tensor. A component is worth keeping when its squared norm exceeds a multiple of
 parameter it adds. All candidates are fitted to the same rows, and compared by `Fit.score`.
 """
 
+import math
+
 from unsketch.lowrank import LowRank, Ranks
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.gauss_newton import refine
@@ -30,37 +32,42 @@ def search_ranks(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
     """The best fit found at ranks up to `ceiling`."""
     best = frontier = fit
     misses = 0
-    while best.residual > run.options.tolerance and misses < _PATIENCE and not run.exhausted:
+    while not run.is_met_by(best.residual) and misses < _PATIENCE and not run.exhausted:
         roomy = _next_rung(frontier, ceiling, run)
         candidate = _without_noise(roomy, run)
         if candidate is frontier:
             break
-        if candidate.score < _WORTHWHILE * best.score or candidate.residual <= run.options.tolerance:
-            best, frontier, misses = candidate, candidate, 0
+        if candidate.score < _WORTHWHILE * best.score:
+            frontier, misses = candidate, 0
         else:
-            best = min(best, candidate, key=lambda option: option.score)
             # Where the ranks cannot grow, start again from the pruned model instead.
             frontier, misses = candidate if roomy is frontier else roomy, misses + 1
+        best = better(best, candidate, run)
     return best if best is fit else refine(best, run)
+
+
+def better(fit: Fit, rival: Fit, run: Run) -> Fit:
+    return min(fit, rival, key=lambda option: (not run.is_met_by(option.residual), option.score))
 
 
 def smallest_exact(fit: Fit, run: Run) -> Fit:
     """Drop the components that an exact fit can do without."""
-    for share in (_FAINT, 10 * run.options.tolerance):
-        lean = pruned(fit.model, price=0.0, floor=(share * fit.model.norm()) ** 2)
-        if lean is fit.model:
+    while max(fit.model.ranks) > 1:
+        fewer, loss = fit.model.without_weakest()
+        if loss > (_FAINT * fit.model.norm()) ** 2 and not fit.model.hides_lower_rank:
             break
-        candidate = refine(Fit(fit.readings, lean), run)
-        if candidate.residual <= run.options.tolerance:
-            return candidate
+        candidate = refine(Fit(fit.readings, fewer), run)
+        if not run.is_met_by(candidate.residual):
+            break
+        fit = candidate
     return fit
 
 
-def pruned(model: LowRank, price: float, floor: float = 0.0, max_dof: float = 1e300) -> LowRank:
-    """Drop components worth less than `floor` plus `price` per parameter, and all past `max_dof`."""
+def pruned(model: LowRank, price: float, max_dof: float = math.inf) -> LowRank:
+    """Drop components that do not pay for their parameters' noise, and all past `max_dof`."""
     while max(model.ranks) > 1:
         fewer, loss = model.without_weakest()
-        if model.dof <= max_dof and loss >= floor + _PRICE * price * (model.dof - fewer.dof):
+        if model.dof <= max_dof and loss >= _PRICE * price * (model.dof - fewer.dof):
             break
         model = fewer
     return model
@@ -87,6 +94,6 @@ def _next_rung(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
 
 def _without_noise(fit: Fit, run: Run) -> Fit:
     lean = pruned(fit.model, price=fit.noise * fit.optimism**2 / fit.readings.count)
-    if lean is fit.model or fit.residual <= run.options.tolerance:
+    if lean is fit.model or run.is_met_by(fit.residual):
         return fit
     return refine(Fit(fit.readings, lean), run, min_gain=_ROUGH_GAIN, patience=1)

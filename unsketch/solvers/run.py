@@ -30,6 +30,20 @@ class Readings:
         """A root mean square that corrupted readings cannot inflate much."""
         return root_mean_square(clipped(self.values))
 
+    @cached_property
+    def _railed(self) -> Array:
+        """Positions at the largest or smallest value, where several share it: a saturated sensor."""
+        values = self.values
+        extremes = (max(values.max(), 1e-300), min(values.min(), -1e-300))
+        rails = [np.flatnonzero(values == extreme) for extreme in extremes]
+        return np.concatenate([rail if len(rail) >= 3 else rail[:0] for rail in rails])
+
+    def saturated(self, residuals: Array) -> Array:
+        """Where a prediction lies beyond a saturated reading, which does not contradict it."""
+        railed = self._railed
+        beyond: Array = railed[residuals[railed] * self.values[railed] < 0]
+        return beyond
+
     def take(self, rows: Array) -> "Readings":
         return Readings(self.rows.take(rows), self.values[rows])
 
@@ -60,6 +74,9 @@ class Run:
     @property
     def exhausted(self) -> bool:
         return self.out_of_time or len(self.history) >= (self.options.max_iterations or math.inf)
+
+    def is_met_by(self, residual: float) -> bool:
+        return residual <= self.options.tolerance
 
     def record(self, residual: float) -> None:
         """Count one iteration."""

@@ -58,10 +58,11 @@ def _new_directions(
     rows: Rows, values: Array, known: Sequence[Array], counts: Sequence[int], run: Run
 ) -> list[Array]:
     """Extend each mode's `known` orthonormal basis by `counts` directions that explain `values`."""
-    bases = [
-        _extended(basis, _sketched(rows, values, mode, count, run), count) if count else basis
-        for mode, (basis, count) in enumerate(zip(known, counts, strict=True))
-    ]
+    bases = list(known)
+    for mode, count in enumerate(counts):
+        if count:
+            candidates = _sketched(rows, values, mode, known[mode].shape[1] + count, run)
+            bases[mode] = _extended(known[mode], candidates, count)
     for mode, count in enumerate(counts):
         if count and not run.out_of_time:
             others = [None if k == mode else basis for k, basis in enumerate(bases)]
@@ -80,17 +81,17 @@ def _extended(basis: Array, candidates: Array, count: int) -> Array:
 def _sketched(rows: Rows, values: Array, mode: int, count: int, run: Run) -> Array:
     """The top eigenvectors of a mode's sketch, scaled to keep their order."""
     size = rows.shape[mode]
-    if size <= _SKETCH_WIDTH:
+    if size <= max(_SKETCH_WIDTH, 2 * count):
         space = np.eye(size)
-        sketch = rows.mode_sketch(values, mode, space)
+        sketch = rows.mode_sketch(values, mode, None)
     else:
-        width = min(size // 2, max(2 * count, _SKETCH_WIDTH // 8))
+        width = max(count, _SKETCH_WIDTH // 8)
         space, sketch = np.empty((size, 0)), np.empty((size, 0))
         block = run.rng.standard_normal((size, width))
-        while space.shape[1] + width <= min(size, max(_SKETCH_WIDTH, 2 * width)):
+        while space.shape[1] + width <= max(_SKETCH_WIDTH, 2 * width):
             space = np.linalg.qr(np.hstack([space, block]))[0]
             block = rows.mode_sketch(values, mode, space[:, -width:])
             sketch = np.hstack([sketch, block])
-    vectors = np.linalg.eigh(space.T @ sketch)[1][:, ::-1]
+    vectors = np.linalg.eigh(space.T @ sketch)[1][:, ::-1][:, :count]
     ranked: Array = space @ vectors / np.arange(1, vectors.shape[1] + 1)
     return ranked

@@ -37,7 +37,7 @@ def iterate(
     best = fit = Fit(readings, form.zero(readings.rows.shape, ranks))
     milestone, idle = math.inf, 0
     for _ in range(run.options.max_iterations or _DEFAULT_ITERATIONS):
-        if best.residual <= run.options.tolerance or run.exhausted or idle == _STALL_ITERATIONS:
+        if run.is_met_by(best.residual) or run.exhausted or idle == _STALL_ITERATIONS:
             break
         with np.errstate(over="ignore", invalid="ignore"):
             fit = iteration(fit)
