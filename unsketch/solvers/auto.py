@@ -66,6 +66,9 @@ def _with_room(fit: Fit, ranks: Ranks | None, attempt: int, run: Run) -> LowRank
 def _annealed(fit: Fit, roomy: LowRank, ceiling: Ranks, sweeps: int, run: Run) -> Fit:
     readings, heat = fit.readings, min(_HOT, 4 * fit.score**2)
     cooled = anneal(readings, roomy, heat, sweeps, run)
+    if readings.count > 1.5 * cooled.dof:
+        # Thermal noise would blur which component is the spare one.
+        cooled = refine(Fit(readings, cooled), run, min_gain=0.05).model
     model = cooled.truncated(cooled.cap_ranks(cooled.shape, tuple(map(min, cooled.ranks, ceiling))))
     price = heat / COOLING * readings.size**2 / readings.count
     return refine(Fit(readings, pruned(model, price, max_dof=readings.count - 1)), run)

@@ -1,0 +1,147 @@
+"""The service, from Python."""
+
+import dataclasses
+import io
+import os
+import re
+import time
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import httpx2
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unsketch.client.job import DEFAULT_WAIT, Job, answer
+from unsketch.client.transport import Connection
+from unsketch.errors import InvalidInputError, JobNotFoundError, WaitTimeoutError
+from unsketch.problem import RankLike, as_measurements, job_spec, rank_document
+from unsketch.progress import ProgressOption
+from unsketch.result import Result
+from unsketch.sensor import Operator
+from unsketch.spec import JobInfo, JobPage, Plan, PlanRequest, Status, parse
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+
+
+class Client:
+    """A connection to the service, which threads may share.
+
+    `url` and `api_key` default to UNSKETCH_URL and UNSKETCH_API_KEY. `timeout` is the longest
+    silence that one request bears. A request that finds the service away or busy is repeated for
+    up to `retry_for` seconds.
+    """
+
+    def __init__(
+        self,
+        url: str | None = None,
+        *,
+        api_key: str | None = None,
+        timeout: float = 30.0,
+        retry_for: float = 60.0,
+        transport: httpx2.BaseTransport | None = None,
+    ) -> None:
+        url = url or os.environ.get("UNSKETCH_URL") or DEFAULT_URL
+        api_key = os.environ.get("UNSKETCH_API_KEY") if api_key is None else api_key
+        self._connection = Connection(url, api_key, timeout, retry_for, transport)
+
+    def recover(
+        self,
+        operator: Operator,
+        measurements: ArrayLike,
+        rank: RankLike = None,
+        *,
+        label: str | None = None,
+        solver: Mapping[str, Any] | None = None,
+        timeout: float = DEFAULT_WAIT,
+        progress: ProgressOption = False,
+        **options: Any,
+    ) -> Result:
+        """`submit`, then `Job.result`."""
+        job = self.submit(operator, measurements, rank, label=label, solver=solver, **options)
+        return job.result(timeout, progress=progress)
+
+    def submit(
+        self,
+        operator: Operator,
+        measurements: ArrayLike,
+        rank: RankLike = None,
+        *,
+        label: str | None = None,
+        solver: Mapping[str, Any] | None = None,
+        idempotency_key: str | None = None,
+        **options: Any,
+    ) -> Job:
+        """Queue a job. NaN or None among the measurements is a lost reading.
+
+        `rank` is a Tucker rank such as (6, 7, 2), or {"cp": 3}; by default the solver chooses.
+        The fields of the HTTP API's `solver` may be given in `solver`, or as keywords.
+        """
+        spec = job_spec(operator, rank, {**(solver or {}), **options}, label)
+        key = idempotency_key or str(uuid.uuid4())
+        if not (key.isascii() and key.isprintable() and key == key.strip()):
+            raise InvalidInputError("An idempotency key is printable ASCII. Use a UUID, say.")
+        upload = io.BytesIO()
+        np.save(upload, as_measurements(measurements))
+        response = self._connection.request(
+            "POST",
+            "/v1/jobs",
+            headers={"Idempotency-Key": key},
+            data={"spec": spec.model_dump_json(exclude_unset=True)},
+            files={"measurements": ("measurements.npy", upload.getvalue())},
+        )
+        return Job(self._connection, answer(JobInfo, response))
+
+    def as_completed(self, jobs: Iterable[Job], timeout: float = DEFAULT_WAIT) -> Iterator[Job]:
+        """Yield each job once it has ended, in whatever way, the quick ones first."""
+        waiting, deadline = list(jobs), time.monotonic() + timeout
+        while waiting:
+            try:
+                waiting[0].wait(min(1.0, deadline - time.monotonic()))
+            except WaitTimeoutError:
+                if time.monotonic() >= deadline:
+                    message = f"{len(waiting)} jobs have not ended after {timeout:g} s. They go on."
+                    raise WaitTimeoutError(message, waiting[0].id) from None
+                # Jobs start in order, so none behind a queued one can have ended.
+                for job in waiting[1:]:
+                    if job.refresh().status == "queued":
+                        break
+            ended = [job for job in waiting if job.info.finished_at]
+            waiting = [job for job in waiting if not job.info.finished_at]
+            yield from ended
+
+    def job(self, job_id: str) -> Job:
+        if not re.fullmatch(r"[\w-]+", job_id, re.ASCII):
+            raise JobNotFoundError(f"{job_id!r} is no job id. Copy it from the list of jobs.")
+        response = self._connection.request("GET", f"/v1/jobs/{job_id}")
+        return Job(self._connection, answer(JobInfo, response))
+
+    def jobs(self, status: Status | None = None) -> Iterator[Job]:
+        """This key's jobs, newest first, fetched a page at a time."""
+        query: dict[str, str] = {"status": status} if status else {}
+        while True:
+            page = answer(JobPage, self._connection.request("GET", "/v1/jobs", params=query))
+            yield from (Job(self._connection, info) for info in page.jobs)
+            if page.next is None:
+                return
+            query["cursor"] = page.next
+
+    def plan(self, operator: Operator | Sequence[int], rank: RankLike) -> Plan:
+        """How many measurements an operator, or just a shape, needs at this rank."""
+        fields = dataclasses.asdict(operator) if isinstance(operator, Operator) else {"shape": operator}
+        request = parse(PlanRequest, {"operator": fields, "rank": rank_document(rank)})
+        body = request.model_dump(mode="json")
+        return answer(Plan, self._connection.request("POST", "/v1/plan", json=body))
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Client({self._connection.url!r})"

@@ -1,0 +1,151 @@
+"""A job on a server."""
+
+import io
+import os
+import time
+from pathlib import Path
+from typing import Self, TypeVar
+
+import httpx2
+import numpy as np
+from pydantic import ValidationError
+
+from unsketch.arrays import Array
+from unsketch.client.transport import Connection
+from unsketch.errors import (
+    JobCancelledError,
+    JobFailedError,
+    NotRecoveredError,
+    ServiceError,
+    ServiceUnavailableError,
+    WaitTimeoutError,
+)
+from unsketch.files.atomic import replacing
+from unsketch.files.results import OutputType, from_npz, model_from_npz
+from unsketch.progress import ProgressOption, reporting
+from unsketch.result import Result
+from unsketch.spec import FINAL_STATUSES, Answer, JobInfo, Report, Status
+
+DEFAULT_WAIT = 7200.0
+"""Seconds: twice the run time that a server allows a job by default."""
+_LONG_POLL, _PROGRESS_POLL = 25.0, 0.25
+
+_A = TypeVar("_A", bound=Answer)
+
+
+def answer(model: type[_A], response: httpx2.Response) -> _A:
+    try:
+        return model.model_validate_json(response.content)
+    except ValidationError as error:
+        message = "The server's answer is not unsketch's. Check the URL."
+        raise ServiceError(message, response.status_code) from error
+
+
+class Job:
+    """Comes from `Client.submit`, `Client.job` or `Client.jobs`."""
+
+    def __init__(self, connection: Connection, info: JobInfo) -> None:
+        self.info = info
+        """The state last heard of. `refresh` and `wait` renew it."""
+        self._connection = connection
+        self._path = f"/v1/jobs/{info.id}"
+
+    @property
+    def id(self) -> str:
+        return self.info.id
+
+    @property
+    def status(self) -> Status:
+        return self.info.status
+
+    @property
+    def report(self) -> Report | None:
+        return self.info.report
+
+    def refresh(self) -> Self:
+        self.info = answer(JobInfo, self._connection.request("GET", self._path))
+        return self
+
+    def wait(self, timeout: float = DEFAULT_WAIT, *, progress: ProgressOption = False) -> Self:
+        """Wait until the job has ended, in whatever way. After WaitTimeoutError it goes on."""
+        deadline = time.monotonic() + timeout
+        with reporting(progress) as on_progress:
+            while True:
+                if on_progress and self.info.progress:
+                    on_progress(self.info.progress)
+                if self.status in FINAL_STATUSES:
+                    return self
+                self._poll(_PROGRESS_POLL if on_progress else _LONG_POLL, deadline, timeout)
+
+    def _poll(self, longest: float, deadline: float, timeout: float) -> None:
+        wait = max(0.0, min(longest, deadline - time.monotonic()))
+        try:
+            response = self._connection.request("GET", self._path, wait=wait, deadline=deadline)
+            self.info = answer(JobInfo, response)
+        except ServiceUnavailableError as error:
+            if time.monotonic() < deadline:
+                error.add_note(f"Job {self.id} is not lost. Ask for it again later.")
+                raise
+        if self.status not in FINAL_STATUSES and time.monotonic() >= deadline:
+            message = f"Job {self.id} is still {self.status} after {timeout:g} s. Wait, or cancel it."
+            raise WaitTimeoutError(message, self.id)
+
+    def result(self, timeout: float = DEFAULT_WAIT, *, progress: ProgressOption = False) -> Result:
+        """Wait, and fetch the factors. Raises a JobFailedError if the job has no tensor."""
+        report = self._succeed(timeout, progress)
+        factors, diagnostics = (
+            self._connection.request("GET", f"{self._path}/{name}.npz").content
+            for name in ("factors", "diagnostics")
+        )
+        return Result(report, model_from_npz(report, factors), from_npz(diagnostics))
+
+    def tensor(
+        self, slice: str = "", *, dtype: OutputType = "float64", timeout: float = DEFAULT_WAIT
+    ) -> Array:
+        """Wait, and fetch the tensor, or a slice of it such as "0:10,:,3"."""
+        self._succeed(timeout)
+        query = {"slice": slice, "dtype": dtype}
+        response = self._connection.request("GET", f"{self._path}/result.npy", params=query)
+        return np.asarray(np.load(io.BytesIO(response.content), allow_pickle=False))
+
+    def download(
+        self,
+        path: str | os.PathLike[str],
+        slice: str = "",
+        *,
+        dtype: OutputType = "float64",
+        timeout: float = DEFAULT_WAIT,
+    ) -> Path:
+        """Wait, and stream the tensor or a slice to a .npy file, which appears whole or not at all."""
+
+        def save(response: httpx2.Response) -> Path:
+            with replacing(Path(path)) as file:
+                file.writelines(response.iter_bytes())
+            return Path(path)
+
+        self._succeed(timeout)
+        query = {"slice": slice, "dtype": dtype}
+        return self._connection.exchange("GET", f"{self._path}/result.npy", save, params=query)
+
+    def cancel(self) -> Self:
+        """Stop the job. Raises ServiceError if it has already succeeded or failed."""
+        self.info = answer(JobInfo, self._connection.request("POST", f"{self._path}/cancel"))
+        return self
+
+    def delete(self) -> None:
+        """Stop the job if need be, and remove it with its data."""
+        self._connection.request("DELETE", self._path)
+
+    def _succeed(self, timeout: float, progress: ProgressOption = False) -> Report:
+        info = self.wait(timeout, progress=progress).info
+        if info.status == "succeeded" and info.report:
+            return info.report
+        if info.status == "cancelled":
+            raise JobCancelledError(f"Job {self.id} was cancelled.", job=info)
+        failure = NotRecoveredError if info.report else JobFailedError
+        raise failure(info.error.detail if info.error else "The job failed.", info.report, info)
+
+    def __repr__(self) -> str:
+        label = f" {self.info.label!r}" if self.info.label else ""
+        verdict = f", {self.report.verdict}" if self.report else ""
+        return f"<Job {self.id}{label} {self.status}{verdict}>"

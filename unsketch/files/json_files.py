@@ -1,0 +1,97 @@
+"""JSON: request bodies, and files of measurements."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from unsketch.arrays import Array
+from unsketch.errors import InvalidInputError, invalid
+from unsketch.files.stored import ReadOptions, StoredArray, choose, quoted
+from unsketch.problem import as_measurements
+
+MAX_DEPTH = 16
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NOT_BRACKETS = re.compile(r"[^\[\]{}]+")
+
+
+def dumps(document: Any) -> str:
+    return json.dumps(document, separators=(",", ":"))
+
+
+def looks_like_json(content: str) -> bool:
+    """Unlike a title in brackets."""
+    return bool(re.match(r'\s*(\{|\[\s*([-+.\d\[\]{"]|null|nan|inf|true|false|$))', content, re.I))
+
+
+def loads(content: str, max_depth: int = MAX_DEPTH) -> Any:
+    """Parse JSON, with a bare NaN allowed, and with messages that say where it went wrong."""
+    if content.count("[") + content.count("{") > max_depth:
+        brackets = np.frombuffer(_NOT_BRACKETS.sub("", _STRING.sub("", content)).encode(), np.uint8)
+        opening = (brackets == ord("[")) | (brackets == ord("{"))
+        depths = np.cumsum(2 * opening.view(np.int8) - 1, dtype=np.int32)
+        if depths.max(initial=0) > max_depth:
+            raise InvalidInputError(f"The JSON is nested more than {max_depth} deep. Flatten it.")
+    try:
+        return json.loads(content, object_pairs_hook=_without_repeats)
+    except InvalidInputError:
+        raise
+    except json.JSONDecodeError as error:
+        raise InvalidInputError(
+            f"This is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}. "
+            "Mend it there; a lost reading is null or NaN."
+        ) from None
+    except ValueError:
+        raise InvalidInputError("The JSON holds a number with too many digits. Round it.") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = {}
+    for name, value in pairs:
+        if name in fields:
+            raise InvalidInputError(f"The JSON gives {quoted(name)} twice. Keep one.")
+        fields[name] = value
+    return fields
+
+
+def readings(values: Any) -> Array:
+    """Measurements from a JSON list. NumPy would take "1.5" and true for numbers."""
+    if not isinstance(values, list):
+        raise invalid("/measurements", "Give a list of numbers, with null for a lost reading.")
+    allowed = {int, float, type(None)}
+    if not set(map(type, values)) <= allowed:
+        position = next(k for k, value in enumerate(values) if type(value) not in allowed)
+        raise invalid(
+            f"/measurements/{position}",
+            f"{quoted(dumps(values[position]))} is no number. Give a plain number, or null for a "
+            "lost reading.",
+        )
+    try:
+        return as_measurements(np.array(values, np.float64))
+    except OverflowError:
+        raise invalid("/measurements", "A reading is too large for float64. Scale all.") from None
+
+
+def read(content: str, options: ReadOptions) -> tuple[Array, Any]:
+    """The measurements, and the operator if the file has one."""
+    document, operator = loads(content), None
+    if isinstance(document, dict):
+        operator = document.get("operator")
+        lists = {name: value for name, value in document.items() if isinstance(value, list)}
+        arrays = {
+            name: StoredArray((len(value),), lambda value=value: readings(_flat(value)))  # type: ignore[misc]
+            for name, value in lists.items()
+        }
+        variable = options.variable or ("measurements" if "measurements" in lists else None)
+        return choose(arrays, variable, lambda shape: True).load(), operator
+    return readings(_flat(document)), operator
+
+
+def _flat(values: list[Any]) -> list[Any]:
+    """A row or column written as a matrix, as a plain list."""
+    if len(values) == 1 and isinstance(values[0], list):
+        return values[0]
+    if values and all(isinstance(item, list) and len(item) == 1 for item in values):
+        return [item[0] for item in values]
+    return values

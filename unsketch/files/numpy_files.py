@@ -1,0 +1,120 @@
+"""NumPy's .npy and .npz. A header is believed only as far as the bytes behind it bear it out."""
+
+import io
+import math
+import struct
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+from numpy.lib import format as npy
+
+from unsketch.arrays import Array
+from unsketch.errors import InvalidInputError
+from unsketch.files.stored import StoredArray
+
+_MAX_HEADER = 10_000
+_MAX_ITEM = 4096
+_MAX_MEMBERS = 1000
+
+
+def is_npy(start: bytes) -> bool:
+    return start.startswith(npy.MAGIC_PREFIX)
+
+
+def is_npz(start: bytes) -> bool:
+    return start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def npy_arrays(data: memoryview) -> dict[str, StoredArray]:
+    return {"": _stored(bytes(data[:_MAX_HEADER]), len(data), lambda: data)}
+
+
+def npz_arrays(data: memoryview) -> dict[str, StoredArray]:
+    with _damaged(".npz"):
+        archive = zipfile.ZipFile(_ViewReader(data))
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        if not 0 < len(members) <= _MAX_MEMBERS:
+            raise InvalidInputError(
+                f"This zip archive holds {len(members)} NumPy arrays. Save the one array by "
+                "itself; from a spreadsheet, export CSV."
+            )
+        arrays = {}
+        for member in members:
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("Other methods inflate without bound.")
+            with archive.open(member) as stream:
+                start = stream.read(_MAX_HEADER)
+            content = partial(_member_bytes, archive, member, data)
+            arrays[member.filename[:-4]] = _stored(start, member.file_size, content)
+        return arrays
+
+
+def _member_bytes(archive: zipfile.ZipFile, member: zipfile.ZipInfo, data: memoryview) -> memoryview:
+    with archive.open(member) as stream:
+        if member.compress_type != zipfile.ZIP_STORED:
+            return memoryview(stream.read(member.file_size))
+        while stream.read(1 << 22):  # Reading to the end checks the CRC.
+            pass
+    lengths = struct.unpack_from("<HH", data, member.header_offset + 26)
+    start = member.header_offset + 30 + sum(lengths)
+    return data[start : start + member.file_size]
+
+
+def _stored(start: bytes, length: int, content: Callable[[], memoryview]) -> StoredArray:
+    with _damaged(".npy"), warnings.catch_warnings(action="ignore"):
+        stream = io.BytesIO(start)
+        read = npy.read_array_header_1_0 if npy.read_magic(stream)[0] == 1 else npy.read_array_header_2_0
+        shape, fortran_order, dtype = read(stream)
+    offset, declared = stream.tell(), math.prod(shape) * dtype.itemsize
+
+    def load() -> Array:
+        if dtype.hasobject:
+            raise InvalidInputError(
+                "The array holds pickled Python objects, which are never loaded. "
+                "Save it with dtype=float, and NaN for lost readings."
+            )
+        if min(shape, default=0) < 0 or declared != length - offset:
+            raise InvalidInputError(
+                f"The .npy header declares {declared} bytes of shape {shape}, but {length - offset} "
+                "follow. The file is cut short, or holds several arrays. Save or copy it again."
+            )
+        if dtype.itemsize > (16 if shape else _MAX_ITEM) and dtype.kind != "c":
+            raise InvalidInputError("The array holds text or records. Save plain real numbers.")
+        with _damaged(".npy"):
+            flat = np.frombuffer(content(), dtype, math.prod(shape), offset)
+            return flat.reshape(shape, order="F" if fortran_order else "C")
+
+    return StoredArray(shape, load)
+
+
+@contextmanager
+def _damaged(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInputError:
+        raise
+    except Exception as error:  # zipfile, zlib and the header's parser each have many of their own.
+        raise InvalidInputError(f"The {kind} file is damaged. Save or copy it again.") from error
+
+
+class _ViewReader(io.RawIOBase):
+    """A file on a memory view. BytesIO would copy it."""
+
+    def __init__(self, data: memoryview) -> None:
+        self._data, self._position = data, 0
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = max(0, offset + (0, self._position, len(self._data))[whence])
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        chunk = bytes(self._data[self._position : None if size < 0 else self._position + size])
+        self._position += len(chunk)
+        return chunk
