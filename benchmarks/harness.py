@@ -35,7 +35,9 @@ def in_parallel(work: Callable[..., _T], cases: Iterable[tuple[Any, ...]], title
     with multiprocessing.get_context("fork").Pool() as pool:
         results = pool.imap(_call, tasks)
         quiet = not console.is_terminal
-        return list(track(results, title, len(tasks), console=console, transient=True, disable=quiet))
+        return list(
+            track(results, title, len(tasks), console=console, transient=True, disable=quiet)
+        )
 
 
 def in_fresh_process(work: Callable[..., _T], *arguments: Any) -> _T:

@@ -16,7 +16,9 @@ SUCCESS = 1e-4
 """The paper's bar: a relative error below this counts as recovered."""
 
 
-def draw(shape: Shape, rank: dict[str, Any], rng: np.random.Generator, mean: float = 0.1) -> LowRank:
+def draw(
+    shape: Shape, rank: dict[str, Any], rng: np.random.Generator, mean: float = 0.1
+) -> LowRank:
     if "cp" in rank:
         return CP([rng.normal(mean, 1, (size, rank["cp"])) for size in shape])
     ranks = Tucker.resolve_ranks(shape, rank["tucker"])
@@ -63,7 +65,6 @@ class Trial:
         try:
             result = recover(self.operator, self.measurements, **options)
         except NotRecoveredError as failure:
-            assert failure.report
             return np.inf, failure.report
         return self.error(result), result.report
 

@@ -119,7 +119,16 @@ def real_data(candle: str | None) -> dict[str, Array]:
 
 
 def real(seeds: range, candle: str | None) -> None:
-    table("Data", "Measured", "Rank", "Error, worst", "Median", "Estimated", "Seconds", "Over one solve")
+    table(
+        "Data",
+        "Measured",
+        "Rank",
+        "Error, worst",
+        "Median",
+        "Estimated",
+        "Seconds",
+        "Over one solve",
+    )
     shares = {"Candle": (0.25, 0.1), "Kinetic": (0.01,), "COVID-19 serology": (0.25,)}
     for name, tensor in real_data(candle).items():
         for share in shares.get(name, (0.02,)):
@@ -129,7 +138,16 @@ def real(seeds: range, candle: str | None) -> None:
             error, report, _ = results[len(results) // 2]
             cost = statistics.median(result[2] for result in results)
             rank, worst = report.rank["tucker"], results[-1][0]
-            row(name, f"{share:.0%}", rank, worst, error, report.estimated_error, report.seconds, cost)
+            row(
+                name,
+                f"{share:.0%}",
+                rank,
+                worst,
+                error,
+                report.estimated_error,
+                report.seconds,
+                cost,
+            )
 
 
 def cleaned(how: str, rank: Any, seed: int) -> bool:

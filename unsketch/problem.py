@@ -31,7 +31,9 @@ class Recovery:
 
     @classmethod
     def check(cls, spec: JobSpec, measurements: ArrayLike) -> "Recovery":
-        job = cls(spec, as_measurements(measurements), *resolve_rank(spec.rank, spec.operator.shape))
+        job = cls(
+            spec, as_measurements(measurements), *resolve_rank(spec.rank, spec.operator.shape)
+        )
         needed = job.form.count_dof(spec.operator.shape, job.least_ranks)
         if job.count < needed:
             lost = len(job.measurements) - job.count
@@ -40,7 +42,8 @@ class Recovery:
                 f"{job.count} measurements{f' (and {lost} lost)' if lost else ''} cannot "
                 f"determine the {needed} free parameters of rank "
                 f"{job.form.describe_ranks(job.least_ranks)}. At least {needed} are needed, and "
-                f"about twice that is reliable. Send more{', or lower the rank' * bool(job.ranks)}.",
+                "`unsketch plan` says how many are reliable. "
+                + ("Send more, or lower the rank." if job.ranks else "Send more."),
             )
         trim = spec.solver.trim
         if isinstance(trim, int) and trim >= job.count:

@@ -1,7 +1,8 @@
 """The `progress` argument: nothing, a bar on the terminal, or the caller's own function."""
 
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeAlias
 
 from unsketch.spec import Progress
@@ -14,16 +15,25 @@ def reporting(option: ProgressOption) -> Iterator[Callable[[Progress], None] | N
     if callable(option) or not option:
         yield option if callable(option) else None
         return
+    with _bar("waiting") as describe:
+        yield lambda now: describe(f"iteration {now.iteration}, residual {now.residual:.1e}")
+
+
+@contextmanager
+def busy(activity: str) -> Iterator[None]:
+    """Show that something is going on, if a terminal is there to show it."""
+    with _bar(activity, transient=True) if sys.stderr.isatty() else nullcontext():
+        yield
+
+
+@contextmanager
+def _bar(description: str, *, transient: bool = False) -> Iterator[Callable[[str], None]]:
     from rich import progress
     from rich.console import Console
 
     # How many iterations a job needs is not known beforehand, so the bar pulses until the end.
     columns = (progress.BarColumn(), progress.TimeElapsedColumn(), "{task.description}")
-    with progress.Progress(*columns, console=Console(stderr=True)) as bar:
-        task = bar.add_task("waiting", total=None)
-
-        def show(now: Progress) -> None:
-            bar.update(task, description=f"iteration {now.iteration}, residual {now.residual:.1e}")
-
-        yield show
+    with progress.Progress(*columns, console=Console(stderr=True), transient=transient) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda text: bar.update(task, description=text)
         bar.update(task, total=1, completed=1)

@@ -249,11 +249,11 @@ def parse(model: type[_R], data: Any, pointer: str = "") -> _R:
         raise invalid_fields([_explain(model, item, pointer) for item in found[:20]]) from None
 
 
-def _explain(model: type[BaseModel], error: ErrorDetails, root: str) -> dict[str, str]:
+def _explain(model: Any, error: ErrorDetails, root: str) -> dict[str, str]:
     path = [str(part)[:80] for part in error["loc"]]
     if error["type"] == "extra_forbidden":
         for name in path[:-1]:
-            model = model.model_fields[name].annotation or model
+            model = model.model_fields[name].annotation
         close = difflib.get_close_matches(path[-1], model.model_fields, n=1)
         known = ", ".join(model.model_fields)
         detail = "Unknown field. " + (f'Did you mean "{close[0]}"?' if close else f"Use {known}.")

@@ -87,7 +87,9 @@ class Job:
                 error.add_note(f"Job {self.id} is not lost. Ask for it again later.")
                 raise
         if self.status not in FINAL_STATUSES and time.monotonic() >= deadline:
-            message = f"Job {self.id} is still {self.status} after {timeout:g} s. Wait, or cancel it."
+            message = (
+                f"Job {self.id} is still {self.status} after {timeout:g} s. Wait, or cancel it."
+            )
             raise WaitTimeoutError(message, self.id)
 
     def result(self, timeout: float = DEFAULT_WAIT, *, progress: ProgressOption = False) -> Result:
@@ -116,7 +118,7 @@ class Job:
         dtype: OutputType = "float64",
         timeout: float = DEFAULT_WAIT,
     ) -> Path:
-        """Wait, and stream the tensor or a slice to a .npy file, which appears whole or not at all."""
+        """Wait, and stream the tensor or a slice to a .npy file, written whole or not at all."""
 
         def save(response: httpx2.Response) -> Path:
             with replacing(Path(path)) as file:

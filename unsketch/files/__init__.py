@@ -38,6 +38,16 @@ class MeasurementFile:
     operator: OperatorSpec | None = None
     """Present if the file says how it was measured."""
 
+    def check_operator(self, stated: OperatorSpec) -> None:
+        """Refuse an operator that contradicts the file's own."""
+        for name, value in self.operator or ():
+            if getattr(stated, name) != value:
+                raise invalid(
+                    f"/operator/{name}",
+                    f"The file was measured with {value}, not {getattr(stated, name)}. Leave the "
+                    "operator out, as the file holds it.",
+                )
+
 
 def read_measurements(
     data: bytes, options: ReadOptions | None = None, max_readings: int = _MAX_READINGS

@@ -24,7 +24,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     try:
         file = draft.open("xb")
     except OSError as error:
-        raise InvalidInputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+        raise InvalidInputError(
+            f"Cannot write {path}: {error.strerror}. Choose another path."
+        ) from None
     try:
         with file:
             yield file

@@ -22,9 +22,7 @@ _BOTCHED = re.compile(
     r"over(?:flow|load)|missing|lost|#\S+[!?]|[-?*#.\u2013\u2014]{1,2}",
     re.IGNORECASE,
 )
-_GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+") for mark in ".,"
-}
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+") for mark in ".,"}
 
 
 def is_lost(text: str) -> bool:
@@ -32,7 +30,9 @@ def is_lost(text: str) -> bool:
 
 
 def is_number(text: str) -> bool:
-    return _NUMBER.fullmatch(text) is not None or _NUMBER.fullmatch(text.translate(_TIDY)) is not None
+    return (
+        _NUMBER.fullmatch(text) is not None or _NUMBER.fullmatch(text.translate(_TIDY)) is not None
+    )
 
 
 def may_be_reading(text: str) -> bool:
@@ -41,7 +41,7 @@ def may_be_reading(text: str) -> bool:
 
 
 def to_numbers(cells: Sequence[Cell], options: ReadOptions, delimiter: str) -> list[float]:
-    cells = [Cell(line, text.translate(_TIDY)) if not text.isascii() or "'" in text else Cell(line, text) for line, text in cells]
+    cells = [Cell(line, text.translate(_TIDY)) for line, text in cells]
     decimal = {"point": ".", "comma": ",", None: ""}[options.decimal]
     decimal = decimal or _decimal_mark(cells, delimiter)
     return [_to_number(cell, decimal) for cell in cells]
@@ -79,9 +79,9 @@ def _to_number(cell: Cell, decimal: str) -> float:
     if _GROUPED[group].fullmatch(whole):
         whole = whole.replace(group, "")
     plain = (whole + "." * len(point) + fraction).lower().replace("d", "e")
-    if is_number(text) and group not in whole + fraction and decimal not in fraction:
-        if math.isfinite(value := float(plain)):
-            return value
+    well_formed = is_number(text) and group not in whole + fraction and decimal not in fraction
+    if well_formed and math.isfinite(value := float(plain)):
+        return value
     raise InvalidInputError(
         f"Line {cell.line}: {quoted(text)} is not a finite number with the decimal mark "
         f"{decimal!r}. Correct it, or write NaN for a lost reading. If it is part of a header, "

@@ -21,7 +21,18 @@ from unsketch.errors import InvalidInputError
 from unsketch.files.stored import StoredArray
 
 _ARRAY, _DEFLATED = 14, 15
-_DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_DTYPES = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
 _NUMERIC_CLASSES = range(6, 16)
 _COMPLEX_FLAG = 0x800
 _PREAMBLE = 1024
@@ -37,11 +48,12 @@ def mat_arrays(data: memoryview) -> dict[str, StoredArray]:
     if bytes(data[:10]) == b"MATLAB 7.3":
         raise InvalidInputError("This is an HDF5-based -v7.3 file. Save it with save(..., '-v7').")
     order = "<" if bytes(data[126:128]) == b"IM" else ">"
-    arrays, position = {}, 128
+    arrays: dict[str, StoredArray] = {}
+    position = 128
     with _damaged():
         for _ in range(_MAX_VARIABLES):
             if position >= len(data):
-                return dict(arrays)
+                return arrays
             kind, length = struct.unpack_from(f"{order}II", data, position)
             element, position = data[position : position + 8 + length], position + 8 + length
             if kind not in (_ARRAY, _DEFLATED) or position > len(data):

@@ -53,7 +53,9 @@ def npz_arrays(data: memoryview) -> dict[str, StoredArray]:
         return arrays
 
 
-def _member_bytes(archive: zipfile.ZipFile, member: zipfile.ZipInfo, data: memoryview) -> memoryview:
+def _member_bytes(
+    archive: zipfile.ZipFile, member: zipfile.ZipInfo, data: memoryview
+) -> memoryview:
     with archive.open(member) as stream:
         if member.compress_type != zipfile.ZIP_STORED:
             return memoryview(stream.read(member.file_size))
@@ -67,7 +69,11 @@ def _member_bytes(archive: zipfile.ZipFile, member: zipfile.ZipInfo, data: memor
 def _stored(start: bytes, length: int, content: Callable[[], memoryview]) -> StoredArray:
     with _damaged(".npy"), warnings.catch_warnings(action="ignore"):
         stream = io.BytesIO(start)
-        read = npy.read_array_header_1_0 if npy.read_magic(stream)[0] == 1 else npy.read_array_header_2_0
+        read = (
+            npy.read_array_header_1_0
+            if npy.read_magic(stream)[0] == 1
+            else npy.read_array_header_2_0
+        )
         shape, fortran_order, dtype = read(stream)
     offset, declared = stream.tell(), math.prod(shape) * dtype.itemsize
 
@@ -79,8 +85,9 @@ def _stored(start: bytes, length: int, content: Callable[[], memoryview]) -> Sto
             )
         if min(shape, default=0) < 0 or declared != length - offset:
             raise InvalidInputError(
-                f"The .npy header declares {declared} bytes of shape {shape}, but {length - offset} "
-                "follow. The file is cut short, or holds several arrays. Save or copy it again."
+                f"The .npy header declares {declared} bytes of shape {shape}, but "
+                f"{length - offset} follow. The file is cut short, or holds several arrays. "
+                "Save or copy it again."
             )
         if dtype.itemsize > (16 if shape else _MAX_ITEM) and dtype.kind != "c":
             raise InvalidInputError("The array holds text or records. Save plain real numbers.")

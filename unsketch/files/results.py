@@ -44,7 +44,9 @@ def parse_slice(text: str, shape: Shape) -> list[int | slice]:
         place = parts.index("...")
         parts[place : place + 1] = [":"] * (len(shape) - len(parts) + 1)
     if len(parts) > len(shape):
-        raise invalid("/slice", f"The tensor has {len(shape)} modes. Give at most that many entries.")
+        raise invalid(
+            "/slice", f"The tensor has {len(shape)} modes. Give at most that many entries."
+        )
     parts += [":"] * (len(shape) - len(parts))
     return [_entry(part, size) for part, size in zip(parts, shape, strict=True)]
 

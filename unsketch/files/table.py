@@ -34,8 +34,9 @@ _ONE_COLUMN = "\n"
 
 
 def parse_table(content: str, options: ReadOptions) -> Table:
-    lines, comments, declared = [], [], None
-    skipped = options.skip_lines or 0
+    lines: list[Cell] = []
+    comments: list[Cell] = []
+    declared, skipped = None, options.skip_lines or 0
     for number, raw in enumerate(_LINE_END.split(content)[skipped:], start=skipped + 1):
         line = raw.strip(" \u00a0\x1a\ufeff\u200b")
         if not lines and re.fullmatch(r"sep=.", line):
@@ -45,7 +46,9 @@ def parse_table(content: str, options: ReadOptions) -> Table:
         else:
             lines.append(Cell(number, _TRAILING_COMMENT.sub("", line) if " " in line else line))
     delimiter = declared or _delimiter([line for line in lines if line.text.strip()], options)
-    return Table([Row(n, _split(Cell(n, text), delimiter)) for n, text in lines], comments, delimiter)
+    return Table(
+        [Row(n, _split(Cell(n, text), delimiter)) for n, text in lines], comments, delimiter
+    )
 
 
 def _split(line: Cell, delimiter: str) -> list[str]:
@@ -89,7 +92,11 @@ def _comma_role(lines: list[Cell], options: ReadOptions) -> str:
     with_comma = [line for line in data if "," in line.text]
     if options.decimal == "comma":
         return _ONE_COLUMN
-    if not with_comma or options.column or any(re.search(r",[-+]|,$", text) for _, text in lines[-len(data) :]):
+    if (
+        not with_comma
+        or options.column
+        or any(re.search(r",[-+]|,$", text) for _, text in lines[-len(data) :])
+    ):
         return ","
     pairs = [line.text.split(",") for line in with_comma]
     if any(len(part) != 3 for pair in pairs if len(pair) > 2 for part in pair[1:-1]):
@@ -99,14 +106,18 @@ def _comma_role(lines: list[Cell], options: ReadOptions) -> str:
     firsts = [int(pair[0]) if pair[0].isdecimal() and len(pair[0]) < 19 else -1 for pair in pairs]
     counts = firsts[0] >= 0 and all(a < b for a, b in itertools.pairwise(firsts))
     header = [line for line in lines if line.line < data[0].line][-1:]
-    named_columns = bool(header) and re.fullmatch(r'"?[\w ()\[\]/#.-]*"?,"?[\w(\[][^,]*', header[0].text)
+    named_columns = bool(header) and re.fullmatch(
+        r'"?[\w ()\[\]/#.-]*"?,"?[\w(\[][^,]*', header[0].text
+    )
     if len(with_comma) == len(data) and (named_columns or (counts and len(data) >= 8)):
         return ","
     if any("." in pair[-1] for pair in pairs):
         grouped = all(len(pair[-1].partition(".")[0]) == 3 for pair in pairs)
         return _ONE_COLUMN if grouped and not counts else ","
     # No column of whole numbers holds -0 or 05, and 1,5 among plain 2s is no row of a table.
-    in_one_number = any(pair[0] in ("-0", "\u22120") or re.match(r"0\d|.*[eE]", pair[1]) for pair in pairs)
+    in_one_number = any(
+        pair[0] in ("-0", "\u22120") or re.match(r"0\d|.*[eE]", pair[1]) for pair in pairs
+    )
     if in_one_number or len(with_comma) < len(data) or options.decimal:
         return _ONE_COLUMN
     raise ambiguous_mark(with_comma[0])

@@ -47,7 +47,9 @@ def decode(data: bytes) -> str:
 
 def read(content: str, options: ReadOptions, max_readings: int) -> Array:
     if max(map(content.count, "\n\r")) > max_readings + 1000:
-        raise InvalidInputError(f"The file has more than {max_readings} lines. Send fewer readings.")
+        raise InvalidInputError(
+            f"The file has more than {max_readings} lines. Send fewer readings."
+        )
     table = parse_table(content, options)
     numeric = [row for row in table.rows if any(map(is_number, row.cells))]
     if not numeric:
@@ -162,7 +164,9 @@ def _value_column(header: Row, rows: list[Row], columns: list[int], options: Rea
     if options.column:
         chosen = _named_column(header, options.column)
         if chosen not in columns:
-            raise InvalidInputError(f"Column {quoted(options.column)} holds no readings. Use another.")
+            raise InvalidInputError(
+                f"Column {quoted(options.column)} holds no readings. Use another."
+            )
         return chosen
     if len(columns) > 1:
         row = next((row for row in rows if row.cell(columns[1]).text), rows[0])
@@ -204,7 +208,8 @@ def _check_widths(rows: list[Row], width: int) -> None:
         if extra:
             raise InvalidInputError(
                 f"Line {row.line}: {quoted(extra)} does not fit the other lines. Correct or remove "
-                f"it, or write NaN for a lost reading. For a header, use {setting('skip_lines', 'N')}."
+                f"it, or write NaN for a lost reading. For a header, use "
+                f"{setting('skip_lines', 'N')}."
             )
 
 

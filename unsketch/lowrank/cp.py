@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from unsketch.arrays import Array, Shape
 from unsketch.lowrank.base import LowRank, Ranks, listed_factors, named_factors
-from unsketch.lowrank.multilinear import khatri_rao, sum_outer_products, unfold, without
+from unsketch.lowrank.multilinear import entrywise, khatri_rao, sum_outer_products, unfold, without
 
 _ALS_SWEEPS = 50
 _ALS_TOLERANCE = 1e-4
@@ -110,14 +110,14 @@ class CP(LowRank):
 
     def inner(self, other: Self) -> float:
         overlaps = [u.T @ v for u, v in zip(self.factors, other.factors, strict=True)]
-        return float(_entrywise(overlaps).sum())
+        return float(entrywise(overlaps).sum())
 
     def scaled(self, scale: float) -> Self:
         return type(self)([f * scale ** (1 / len(self.factors)) for f in self.factors])
 
     @property
     def _weights(self) -> Array:
-        return _entrywise([_column_norms(factor) for factor in self.factors])
+        return entrywise([_column_norms(factor) for factor in self.factors])
 
     def normalized(self) -> Self:
         share = self._weights ** (1 / len(self.factors))
@@ -127,14 +127,14 @@ class CP(LowRank):
         return khatri_rao(without(self.factors, mode))
 
     def cofactor_gram(self, mode: int, grams: Sequence[Array]) -> Array:
-        return _entrywise(without(grams, mode))
+        return entrywise(without(grams, mode))
 
     def contract(self, projections: Sequence[Array]) -> Array:
-        values: Array = _entrywise(projections).sum(axis=0)
+        values: Array = entrywise(projections).sum(axis=0)
         return values
 
     def partial(self, projections: Sequence[Array], mode: int) -> Array:
-        return _entrywise(without(projections, mode))
+        return entrywise(without(projections, mode))
 
     def prior_precisions(self) -> list[float]:
         return [size * self.ranks[0] ** (1 / len(self.shape)) for size in self.shape]
@@ -207,10 +207,6 @@ class CP(LowRank):
     def padded(self, ranks: Ranks, rng: np.random.Generator) -> Self:
         extra = ranks[0] - self.ranks[0]
         return type(self)([np.pad(factor, ((0, 0), (0, extra))) for factor in self.factors])
-
-
-def _entrywise(matrices: Sequence[Array]) -> Array:
-    return reduce(np.multiply, matrices)
 
 
 def _with_ridge(gram: Array, share: float) -> Array:

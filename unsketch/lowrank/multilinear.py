@@ -6,6 +6,7 @@ small and measurements many, so this gives NumPy long contiguous loops.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -50,6 +51,10 @@ def khatri_rao(matrices: Sequence[Array]) -> Array:
     for matrix in matrices[-2::-1]:
         product = (matrix[:, None, :] * product).reshape(-1, product.shape[1])
     return product
+
+
+def entrywise(matrices: Sequence[Array]) -> Array:
+    return reduce(np.multiply, matrices)
 
 
 def column_blocks(columns: int, height: int) -> Iterator[slice]:
@@ -103,7 +108,7 @@ def leading_vectors(matrix: Array, count: int) -> Array:
     rows, columns = matrix.shape
     if columns > 4 * rows:
         # The triangle has the same left vectors, and unlike the Gram matrix keeps small ones.
-        matrix = np.linalg.qr(matrix.T, mode="r").T
+        matrix = np.transpose(np.linalg.qr(matrix.T, mode="r"))
     elif columns < count:
         matrix = np.pad(matrix, ((0, 0), (0, count - columns)))
     return np.linalg.svd(matrix, full_matrices=False)[0][:, :count]

@@ -65,10 +65,6 @@ class Rows(ABC):
         """A @ A.T."""
 
     @abstractmethod
-    def squared_norms(self) -> Array:
-        """The diagonal of `gram`."""
-
-    @abstractmethod
     def transposed_matrix(self) -> Array:
         """A.T written out. Meant for the derivative by one parameter, which is small."""
 

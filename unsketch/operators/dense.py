@@ -74,10 +74,6 @@ class DenseRows(Rows):
         gram: Array = self.transposed_matrix().T @ self.transposed_matrix()
         return gram
 
-    def squared_norms(self) -> Array:
-        norms: Array = np.einsum("ji,ji->i", self.transposed_matrix(), self.transposed_matrix())
-        return norms
-
     def transposed_matrix(self) -> Array:
         return self.entries.reshape(-1, self.count)
 

@@ -1,7 +1,6 @@
 """Face-splitting rows: each is an outer product of one random vector per mode."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -9,7 +8,13 @@ from numpy.typing import DTypeLike
 
 from unsketch.arrays import Array, Shape, slabs, spans
 from unsketch.lowrank import LowRank
-from unsketch.lowrank.multilinear import column_blocks, contract_columns, khatri_rao, sum_outer_products
+from unsketch.lowrank.multilinear import (
+    column_blocks,
+    contract_columns,
+    entrywise,
+    khatri_rao,
+    sum_outer_products,
+)
 from unsketch.operators.base import Rows
 from unsketch.operators.philox import PhiloxMatrix
 from unsketch.spec import OperatorSpec
@@ -70,10 +75,7 @@ class FaceSplittingRows(Rows):
         return sum_outer_products(values.astype(self._dtype, copy=False), self.vectors)
 
     def gram(self) -> Array:
-        return reduce(np.multiply, (v.T @ v for v in self.vectors))
-
-    def squared_norms(self) -> Array:
-        return reduce(np.multiply, (np.einsum("ji,ji->i", v, v) for v in self.vectors))
+        return entrywise([v.T @ v for v in self.vectors])
 
     def transposed_matrix(self) -> Array:
         return khatri_rao(self.vectors)
@@ -112,5 +114,7 @@ class FaceSplittingRows(Rows):
         weights = (weights - weights.mean()).astype(self._dtype)
         vectors = self.vectors[mode]
         other = vectors if basis is None else basis.T.astype(self._dtype) @ vectors
-        blocks = column_blocks(self.count, len(other))
-        return reduce(np.add, (vectors[:, b] @ (other[:, b] * weights[b]).T for b in blocks))
+        sketch = np.zeros((len(vectors), len(other)))
+        for block in column_blocks(self.count, len(other)):
+            sketch += vectors[:, block] @ (other[:, block] * weights[block]).T
+        return sketch

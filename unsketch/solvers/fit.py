@@ -68,7 +68,9 @@ class Fit:
         """The positions of the corrupted readings, in increasing order."""
         sizes, order = np.abs(self.residuals), self.readings.rows.tail_order
         shape, median, unlikely = _clean_tails(order)
-        suspects = np.flatnonzero(sizes > max(unlikely * self.scale, _NEGLIGIBLE * self.readings.size))
+        suspects = np.flatnonzero(
+            sizes > max(unlikely * self.scale, _NEGLIGIBLE * self.readings.size)
+        )
         if not len(suspects):
             return suspects
         suspects = suspects[np.argsort(-sizes[suspects], kind="stable")]

@@ -95,7 +95,8 @@ class _Linearization:
     def _normal_equations(self) -> tuple[Array, Array]:
         dtype = np.float64 if self._scarce else np.float32
         roots = np.sqrt(self._weights)
-        matrix = np.concatenate([block.transposed_matrix() for block in self._blocks], dtype=dtype)
+        parts = [block.transposed_matrix() for block in self._blocks]
+        matrix: Array = np.concatenate(parts, dtype=dtype)
         matrix *= roots
         normal = (matrix @ matrix.T).astype(np.float64, copy=False)
         # The gauge makes the matrix singular, and rounding could tip it over to indefinite.

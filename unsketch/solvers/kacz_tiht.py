@@ -32,5 +32,7 @@ class KaczTiht:
             system = block.gram()
             np.fill_diagonal(system, system.diagonal() / gamma)
             lacking = fit.residuals[order[span]] - block.apply(change)
-            change += block.adjoint(solve_triangular(system, lacking, lower=True, check_finite=False))
+            change += block.adjoint(
+                solve_triangular(system, lacking, lower=True, check_finite=False)
+            )
         return threshold(fit, (options.relaxation or 1.0) * change, self._run)

@@ -32,7 +32,7 @@ class Readings:
 
     @cached_property
     def _railed(self) -> Array:
-        """Positions at the largest or smallest value, where several share it: a saturated sensor."""
+        """Where several readings share the largest or smallest value: a saturated sensor."""
         values = self.values
         extremes = (max(values.max(), 1e-300), min(values.min(), -1e-300))
         rails = [np.flatnonzero(values == extreme) for extreme in extremes]

@@ -45,7 +45,9 @@ def iterate(
         if fit.residual > _DIVERGED:
             raise DivergenceError
         best = min(best, fit, key=lambda option: option.residual)
-        milestone, idle = (fit.residual, 0) if fit.residual < 0.99 * milestone else (milestone, idle + 1)
+        milestone, idle = (
+            (fit.residual, 0) if fit.residual < 0.99 * milestone else (milestone, idle + 1)
+        )
     if fit.residual > 10 * max(1.0, best.residual):
         raise DivergenceError
     return best

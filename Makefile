@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: install demo serve test lint test-browser test-image constraints clean
+
+install: $(VENV)/.server
+
+demo: $(VENV)/.server
+	$(BIN)/unsketch-server demo
+
+serve: $(VENV)/.server
+	$(BIN)/unsketch-server serve
+
+test: lint
+	$(BIN)/pytest -q -n 3
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Needs Chromium, on PATH or in $CHROMIUM. Leaves its pictures in screenshots/.
+test-browser: $(VENV)/.dev
+	$(BIN)/pytest -q -m browser
+
+# Needs root, buildah and debootstrap, but no Docker engine.
+test-image:
+	.ci/build-image
+
+# Pin the newest versions that pyproject.toml allows.
+constraints:
+	$(PYTHON) -m venv --clear build/pins
+	build/pins/bin/python -m pip install --quiet --upgrade -e ".[dev]"
+	build/pins/bin/python -m pip freeze --exclude-editable > constraints.txt
+
+clean:
+	rm -rf $(VENV) build dist screenshots unsketch-demo
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"unsketch needs Python 3.11 or newer. Name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV) || { rm -rf $(VENV); exit 1; }
+
+$(VENV)/.server $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP_INSTALL) -e ".[$*]"
+	@touch $@

@@ -1,0 +1,1 @@
+"""The HTTP service and its launcher. Not a public interface: use `unsketch-server`."""

@@ -1,0 +1,122 @@
+"""Pictures of a result. Only the pixels shown are expanded, whatever the tensor's size."""
+
+import io
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from unsketch.arrays import Array, Shape
+from unsketch.errors import invalid
+from unsketch.files.results import sliced
+from unsketch.lowrank import LowRank
+
+_PANEL, _MARGIN, _CAPTION, _CURVE_HEIGHT = 256, 16, 26, 190
+_PLANE_PIXELS = 512
+_SLICES = 4
+_INK, _FAINT, _LINE = (30, 36, 48), (222, 226, 232), (31, 111, 139)
+_SHADES = np.array([(14, 22, 48), (28, 78, 122), (38, 140, 142), (150, 196, 116), (253, 246, 196)])
+"""From low to high, rising steadily in lightness."""
+
+
+def plane_modes(shape: Shape) -> tuple[int, int]:
+    """The modes shown as rows and columns: the first two that have an extent."""
+    first, second = sorted(sorted(range(len(shape)), key=lambda k: shape[k] == 1)[:2])
+    return first, second
+
+
+def _thinned(model: LowRank, most: int) -> Array:
+    picks = [np.linspace(0, n - 1, min(n, most)).round().astype(int) for n in model.shape]
+    return model.restricted(picks).to_tensor()
+
+
+def _value_range(model: LowRank) -> tuple[float, float]:
+    """One scale for all slices, from a grid across the tensor."""
+    modes = max(1, sum(size > 1 for size in model.shape))
+    return value_range(_thinned(model, int(300_000 ** (1 / modes))))
+
+
+def value_range(values: Array) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.001, 0.999])
+    return float(low), float(high)
+
+
+def shaded(plane: Array, limits: tuple[float, float], size: int = _PANEL) -> Image.Image:
+    low, high = limits
+    levels = np.clip((plane - low) / ((high - low) or 1.0), 0, 1)
+    stops = np.linspace(0, 1, len(_SHADES))
+    pixels = np.stack([np.interp(levels, stops, channel) for channel in _SHADES.T], axis=-1)
+    width, height = (max(size // 4, round(size * n / max(plane.shape))) for n in plane.shape[::-1])
+    return Image.fromarray(pixels.astype(np.uint8)).resize(
+        (width, height), Image.Resampling.NEAREST
+    )
+
+
+def plane_png(model: LowRank, selection: str) -> bytes:
+    part, shape = sliced(model, selection)
+    if len(shape) != 2 or 0 in shape:
+        raise invalid(
+            "/slice", "A picture needs a plane: two ranges, and an index in each other mode."
+        )
+    plane = _thinned(part, _PLANE_PIXELS).reshape([min(n, _PLANE_PIXELS) for n in shape])
+    return to_png(shaded(plane, _value_range(model), _PLANE_PIXELS))
+
+
+def preview_png(model: LowRank, history: Array) -> bytes:
+    shape, shown = model.shape, plane_modes(model.shape)
+    limits, panels = _value_range(model), {}
+    for place in (np.arange(_SLICES) + 0.5) / _SLICES:
+        selection = ",".join(
+            ":" if k in shown else str(int(place * n)) for k, n in enumerate(shape)
+        )
+        plane = _thinned(sliced(model, selection)[0], _PANEL)
+        panels[f"[{selection}]"] = shaded(plane.reshape([plane.shape[k] for k in shown]), limits)
+    top = captioned_row(list(panels.items()))
+    sheet = Image.new("RGB", (max(top.width, 560), top.height + _CURVE_HEIGHT), "white")
+    sheet.paste(top)
+    _draw_curve(ImageDraw.Draw(sheet), history, top.height, sheet.width)
+    return to_png(sheet)
+
+
+def captioned_row(panels: Sequence[tuple[str, Image.Image]]) -> Image.Image:
+    pitch = max(_PANEL, *(image.width for _, image in panels)) + _MARGIN
+    height = max(image.height for _, image in panels) + _CAPTION + 2 * _MARGIN
+    sheet = Image.new("RGB", (len(panels) * pitch + _MARGIN, height), "white")
+    for position, (caption, image) in enumerate(panels):
+        left = _MARGIN + position * pitch
+        _write(ImageDraw.Draw(sheet), (left, _MARGIN), caption)
+        sheet.paste(image, (left, _MARGIN + _CAPTION))
+    return sheet
+
+
+def _draw_curve(draw: ImageDraw.ImageDraw, history: Array, top: int, width: int) -> None:
+    _write(draw, (_MARGIN, top), f"Relative residual over {len(history)} iterations")
+    if not len(history):
+        return
+    exponents = np.log10(np.maximum(history, 1e-16))
+    lowest = math.floor(exponents.min())
+    highest = max(math.ceil(exponents.max()), lowest + 1)
+    left, right = 4 * _MARGIN, width - _MARGIN
+    heights = (top + _CURVE_HEIGHT - _MARGIN, top + _CAPTION + 8)
+    for exponent in range(highest, lowest - 1, -math.ceil((highest - lowest) / 5)):
+        y = float(np.interp(exponent, (lowest, highest), heights))
+        draw.line([(left, y), (right, y)], _FAINT)
+        _write(draw, (_MARGIN, y - 9), f"1e{exponent}")
+    xs, ys = (
+        np.linspace(left, right, len(history)),
+        np.interp(exponents, (lowest, highest), heights),
+    )
+    points = list(zip(xs.tolist(), ys.tolist(), strict=True))
+    draw.line(points, _LINE, width=2)
+    draw.circle(points[-1], 4, _LINE)
+
+
+def _write(draw: ImageDraw.ImageDraw, position: tuple[float, float], text: str) -> None:
+    draw.text(position, text, _INK, ImageFont.load_default(15))
+
+
+def to_png(image: Image.Image) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, "PNG")
+    return buffer.getvalue()

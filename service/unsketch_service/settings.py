@@ -1,0 +1,51 @@
+"""The service's settings, each from the environment variable UNSKETCH_<NAME>."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import ByteSize, Field, SecretStr, field_validator
+from pydantic_settings import NoDecode
+
+from unsketch.files.json_files import MAX_DEPTH
+from unsketch_worker.settings import WorkerSettings
+
+_MIB, _GIB = 1 << 20, 1 << 30
+
+
+class Settings(WorkerSettings):
+    """docs/operations.md explains each."""
+
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=0, le=65535)
+    workers: int = Field(1, ge=0, le=1024)
+    data_dir: Path = Path("unsketch-data")
+    store_memory: ByteSize = ByteSize(4 * _GIB)
+    min_free_disk: ByteSize = ByteSize(256 * _MIB)
+    retention_seconds: float = Field(7 * 24 * 3600, ge=1, le=100 * 365 * 24 * 3600)
+
+    api_keys: Annotated[list[SecretStr], NoDecode] = Field(default_factory=list)
+    allow_unauthenticated: bool = False
+    allowed_hosts: Annotated[list[str], NoDecode] = Field(default_factory=list)
+
+    max_body_bytes: ByteSize = Field(ByteSize(128 * _MIB), gt=0, le=500 * _MIB)
+    max_json_depth: int = Field(MAX_DEPTH, ge=4, le=200)
+    max_modes: int = Field(8, ge=2, le=8)
+    max_mode_size: int = Field(1_000_000, ge=1)
+    max_measurements: int = Field(10_000_000, ge=1, le=60_000_000)
+    max_job_memory: ByteSize = ByteSize(4 * _GIB)
+    max_job_seconds: float = Field(3600, gt=0, allow_inf_nan=False)
+    max_queued_jobs: int = Field(10_000, ge=1)
+    max_waiting_clients: int = Field(1000, ge=0)
+    max_wait_seconds: float = Field(60, ge=0, allow_inf_nan=False)
+    max_download_bytes: ByteSize = ByteSize(16 * _GIB)
+
+    @field_validator("api_keys", "allowed_hosts", mode="before")
+    @classmethod
+    def _split(cls, value: object) -> object:
+        if not isinstance(value, str):
+            return value
+        items = re.findall(r"[^,\s]+", value)
+        if not items or not all(re.fullmatch(r"[!#-&(-Z^-~]+", item) for item in items):
+            raise ValueError("List ASCII values between commas, without quotes or brackets")
+        return items

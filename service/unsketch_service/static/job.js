@@ -1,0 +1,60 @@
+// The panel of the chosen job.
+
+import { download, events, request, residualHistory } from "./api.js";
+import { byId, html, notify } from "./dom.js";
+import { drawCurve, showSlices } from "./figures.js";
+import * as words from "./words.js";
+
+let following = new AbortController();
+
+function describe(job) {
+  byId("job").hidden = false;
+  byId("title").textContent = words.title(job);
+  byId("status").textContent = job.status;
+  byId("status").className = `status ${job.status}`;
+  byId("verdict").textContent = words.verdict(job);
+  const facts = Object.entries(words.facts(job));
+  byId("facts").replaceChildren(...facts.flatMap(([k, v]) => [html("dt", {}, k), html("dd", {}, `${v}`)]));
+  for (const button of document.querySelectorAll("[data-file]")) {
+    button.hidden = !job.links[button.dataset.file.split(".")[0]];
+    button.onclick = () => download(job.id, button.dataset.file).catch(notify);
+  }
+  byId("cancel").hidden = !job.links.cancel;
+  byId("cancel").onclick = () => request(`/${job.id}/cancel`, { method: "POST" }).catch(notify);
+}
+
+async function followToEnd(id, signal) {
+  let seen = [];
+  for await (const job of events(id, signal)) {
+    describe(job);
+    if (job.progress) {
+      const { iteration, residual } = job.progress;
+      seen = [...seen.filter(([earlier]) => earlier < iteration), [iteration, residual]];
+      drawCurve(seen);
+    }
+    if (job.report) drawCurve(await residualHistory(id, signal));
+    if (job.status === "succeeded") await showSlices(job, signal);
+    if (job.finished_at) return true;
+  }
+  return false;
+}
+
+export async function showJob(id) {
+  following.abort();
+  const { signal } = (following = new AbortController());
+  for (const part of ["job", "viewer", "convergence"]) byId(part).hidden = true;
+  byId("no-choice").hidden = Boolean(id);
+  byId("no-choice").textContent = "Choose a job to see its result.";
+  while (id && !signal.aborted) {
+    try {
+      if (await followToEnd(id, signal)) return;
+    } catch (error) {
+      if (error.status < 429) {
+        byId("job").hidden = true;
+        Object.assign(byId("no-choice"), { hidden: false, textContent: error.message });
+        return;
+      }
+    }
+    await new Promise((resume) => setTimeout(resume, 1000));
+  }
+}

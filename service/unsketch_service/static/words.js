@@ -1,0 +1,51 @@
+// A job in plain words.
+
+const percent = (share) =>
+  share >= 1e-4 ? `${Number((100 * share).toPrecision(2))}%` : share.toExponential(0);
+const count = (number) => number.toLocaleString();
+
+export const title = (job) => job.label || `Job ${job.id.slice(0, 8)}`;
+export const shape = (job) => job.spec.operator.shape.join(" × ");
+
+function progress(job) {
+  if (!job.progress) return "starting";
+  return `iteration ${job.progress.iteration}, residual ${job.progress.residual.toExponential(1)}`;
+}
+
+export function summary(job) {
+  if (job.status === "running") return progress(job);
+  if (job.status !== "succeeded") return new Date(job.created_at).toLocaleString();
+  return job.report.verdict === "exact" ? "exact" : `error about ${percent(job.report.estimated_error)}`;
+}
+
+export function verdict(job) {
+  if (job.status === "queued") return "Waiting for a worker.";
+  if (job.status === "running") return `Solving: ${progress(job)}.`;
+  if (job.status === "cancelled") return "This job was cancelled.";
+  if (job.status === "failed") return job.error.detail.replace(/ (\(\d\) )/g, "\n$1");
+  const { verdict, estimated_error: error, outliers } = job.report;
+  const main =
+    verdict === "exact"
+      ? "Recovered exactly: the result reproduces the measurements, with more of them than it has free parameters."
+      : `Recovered approximately: the result is estimated to be within ${percent(error)} of the true tensor, measurement noise included.`;
+  return outliers ? `${main} Readings rejected as corrupted: ${count(outliers)}.` : main;
+}
+
+export function facts(job) {
+  const { operator } = job.spec;
+  const rows = {
+    Shape: shape(job),
+    Operator: `${operator.kind.replace("_", "-")}, ${operator.distribution}, seed ${operator.seed}`,
+  };
+  if (job.report) {
+    const { rank, measurements_used: used, method, iterations, seconds } = job.report;
+    const share = used / operator.shape.reduce((a, b) => a * b);
+    rows.Measurements = `${count(used)} (${percent(share)} of the entries)`;
+    rows.Rank = rank.tucker ? `Tucker ${rank.tucker.join(", ")}` : `CP ${rank.cp}`;
+    rows.Solver = `${method}, ${iterations} iterations, ${seconds.toFixed(2)} s`;
+  }
+  if (job.attempts > 1) rows.Attempts = job.attempts;
+  rows.Submitted = new Date(job.created_at).toLocaleString();
+  if (job.expires_at) rows["Kept until"] = new Date(job.expires_at).toLocaleString();
+  return { ...rows, Id: job.id };
+}

@@ -1,0 +1,159 @@
+"""From a request's body to a job that is within this server's limits."""
+
+from collections.abc import AsyncGenerator, Callable
+from typing import Any, Literal, TypeVar
+
+from fastapi import HTTPException, Request
+from pydantic import Field
+from starlette.concurrency import run_in_threadpool
+from starlette.formparsers import MultiPartException, MultiPartParser
+
+from unsketch import spec
+from unsketch.arrays import Array
+from unsketch.errors import InvalidInputError, invalid
+from unsketch.files import ReadOptions, json_files, read_measurements, text
+from unsketch.files.stored import quoted
+from unsketch.problem import Recovery
+from unsketch_service.settings import Settings
+
+_T = TypeVar("_T")
+
+_INLINE_BYTES = 1 << 16
+"""A body up to this size is parsed faster than a thread would take it over."""
+_MAX_SPEC_BYTES = 1 << 16
+
+
+class ReadingFields(spec.Request):
+    """The form fields that settle how an ambiguous file is read."""
+
+    variable: str | None = Field(None, description="Which of several arrays.")
+    column: str | None = Field(None, description="Which column: its header, or position from 1.")
+    decimal: Literal["point", "comma"] | None = None
+    blank_lines: Literal["lost", "skip"] | None = None
+    skip_lines: int | None = Field(None, ge=0, description="Lines at the top that are no readings.")
+
+
+async def read_job(request: Request, settings: Settings) -> Recovery:
+    if _media_type(request) == "multipart/form-data":
+        parts = await _read_form(request, settings)
+        return await _parsed(lambda: _job_from_form(parts, settings), sum(map(len, parts.values())))
+    document = await read_json(request, settings, alternative=", or multipart/form-data")
+    if not isinstance(document, dict):
+        raise invalid("", 'The body must be an object with "operator" and "measurements".')
+    values = document.pop("measurements", None)
+    job_spec = spec.parse(spec.JobSpec, document)
+    size = 8 * len(values) if isinstance(values, list) else 0
+    return await _parsed(lambda: _admit(job_spec, json_files.readings(values), settings), size)
+
+
+async def read_json(request: Request, settings: Settings, alternative: str = "") -> Any:
+    media_type = _media_type(request)
+    if media_type != "application/json" and not media_type.endswith("+json"):
+        raise HTTPException(415, f"Send Content-Type: application/json{alternative}.")
+    body = b"".join([chunk async for chunk in _bounded(request, settings)])
+    return await _parsed(lambda: _json(body, settings), len(body))
+
+
+def _media_type(request: Request) -> str:
+    return request.headers.get("content-type", "").partition(";")[0].strip().lower()
+
+
+def _json(data: bytes, settings: Settings) -> Any:
+    return json_files.loads(text.decode(data), settings.max_json_depth)
+
+
+async def _parsed(parse: Callable[[], _T], size: int) -> _T:
+    return parse() if size <= _INLINE_BYTES else await run_in_threadpool(parse)
+
+
+async def _bounded(request: Request, settings: Settings) -> AsyncGenerator[bytes, None]:
+    """The body, cut off with a 413 as soon as it is declared or seen to be too large."""
+    too_large = HTTPException(
+        413,
+        f"The request is larger than {settings.max_body_bytes.human_readable()}. Send measurements "
+        "as a .npy file, which is smaller than text, or raise UNSKETCH_MAX_BODY_BYTES.",
+    )
+    if int(request.headers.get("content-length", 0)) > settings.max_body_bytes:
+        raise too_large
+    received = 0
+    async for chunk in request.stream():
+        received += len(chunk)
+        if received > settings.max_body_bytes:
+            raise too_large
+        yield chunk
+
+
+async def _read_form(request: Request, settings: Settings) -> dict[str, bytes]:
+    parser = MultiPartParser(
+        request.headers,
+        _bounded(request, settings),
+        max_files=8,
+        max_fields=8,
+        max_part_size=settings.max_body_bytes,
+    )
+    parser.spool_max_size = settings.max_body_bytes  # The service needs no writable disk.
+    try:
+        form = await parser.parse()
+    except MultiPartException as error:
+        raise invalid(
+            "", f"The form cannot be read: {error.message} Let your client build it."
+        ) from None
+    parts: dict[str, bytes] = {}
+    try:
+        for name, value in form.multi_items():
+            if name in parts:
+                raise invalid("", f"The form has the field {quoted(name)} twice. Keep one.")
+            parts[name] = value.encode() if isinstance(value, str) else await value.read()
+    finally:
+        await form.close()
+    return parts
+
+
+def _job_from_form(parts: dict[str, bytes], settings: Settings) -> Recovery:
+    data, spec_text = parts.pop("measurements", None), parts.pop("spec", b"") or b"{}"
+    if data is None:
+        raise invalid("/measurements", "The form has no such file. In curl: -F measurements=@FILE.")
+    if len(spec_text) > _MAX_SPEC_BYTES:
+        raise invalid("/spec", "This is too long for a spec. Leave the measurements out of it.")
+    try:
+        document = _json(spec_text, settings)
+    except InvalidInputError as error:
+        raise invalid("/spec", str(error)) from None
+    given = {name: value.decode(errors="replace") for name, value in parts.items() if value}
+    options = ReadOptions(**spec.parse(ReadingFields, given).model_dump())
+    file = read_measurements(data, options, settings.max_measurements)
+    if isinstance(document, dict) and file.operator:
+        document.setdefault("operator", file.operator)
+    job_spec = spec.parse(spec.JobSpec, document)
+    file.check_operator(job_spec.operator)
+    return _admit(job_spec, file.measurements, settings)
+
+
+def _admit(job_spec: spec.JobSpec, measurements: Array, settings: Settings) -> Recovery:
+    shape, time_limit = job_spec.operator.shape, job_spec.solver.time_limit or 0
+    for pointer, what, value, setting in (
+        ("/operator/shape", "modes", len(shape), "max_modes"),
+        ("/operator/shape", "entries along one mode", max(shape), "max_mode_size"),
+        ("/measurements", "measurements", len(measurements), "max_measurements"),
+        ("/solver/time_limit", "seconds", time_limit, "max_job_seconds"),
+    ):
+        if value > (limit := getattr(settings, setting)):
+            raise invalid(
+                pointer,
+                f"{value:.12g} {what} are above this server's limit of {limit:.12g}. Stay within "
+                f"it, or raise UNSKETCH_{setting.upper()}.",
+            )
+    job = Recovery.check(job_spec, measurements)
+    if (needed := job.memory_bytes()) > settings.max_job_memory:
+        cure = "fewer measurements, or a smaller shape"
+        if job_spec.solver.method != "auto":
+            cure = f'method "auto", which never forms the whole tensor, or {cure}'
+        if job_spec.operator.kind == "dense":
+            cure = f"face-splitting measurements, or {cure}"
+        raise invalid(
+            "/operator",
+            f"This job would need about {needed / 2**30:.3g} GiB of memory, above this server's "
+            f"limit of {settings.max_job_memory.human_readable()}. Use {cure}; or raise "
+            "UNSKETCH_MAX_JOB_MEMORY.",
+        )
+    return job

@@ -1,0 +1,91 @@
+"""The flags that several commands share, and what their text means."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from unsketch.errors import InvalidInputError
+from unsketch.files.results import OutputType
+from unsketch.files.stored import quoted
+from unsketch.spec import Distribution, Kind, Method
+
+_OPERATOR, _SOLVER, _FILE, _SERVICE = "Operator", "Solver", "Ambiguous files", "Service"
+
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+JobId = Annotated[str, Argument(metavar="ID")]
+Measurements = Annotated[
+    Path,
+    Argument(metavar="FILE", help="From `unsketch measure`; or .npy, .npz, .mat, JSON, CSV, text."),
+]
+Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
+Slice = Annotated[str, Option("--slice", help="Write only this part, as in 0:10,:,3.")]
+Dtype = Annotated[OutputType, Option()]
+Label = Annotated[str | None, Option(help="Your own note on the job.", rich_help_panel=_SERVICE)]
+Url = Annotated[
+    str | None,
+    Option(help="Else UNSKETCH_URL. A key goes in UNSKETCH_API_KEY.", rich_help_panel=_SERVICE),
+]
+Timeout = Annotated[
+    float, Option(min=0, help="Seconds to wait for the job.", rich_help_panel=_SERVICE)
+]
+RetryFor = Annotated[
+    float, Option(min=0, help="Seconds to retry a service that is away.", rich_help_panel=_SERVICE)
+]
+
+Shape = Annotated[str | None, Option(help="As in 40,40,10.", rich_help_panel=_OPERATOR)]
+Seed = Annotated[int | None, Option(help="The operator's seed.", rich_help_panel=_OPERATOR)]
+OperatorKind = Annotated[
+    Kind | None, Option(show_default="face_splitting", rich_help_panel=_OPERATOR)
+]
+Entries = Annotated[Distribution | None, Option(show_default="gaussian", rich_help_panel=_OPERATOR)]
+
+Rank = Annotated[
+    str, Option(help="Tucker: auto, 3 or 6,7,2. CP: cp:auto or cp:3.", rich_help_panel=_SOLVER)
+]
+SolverMethod = Annotated[Method | None, Option(show_default="auto", rich_help_panel=_SOLVER)]
+Number = Annotated[float | None, Option(rich_help_panel=_SOLVER)]
+Whole = Annotated[int | None, Option(rich_help_panel=_SOLVER)]
+Trim = Annotated[str | None, Option(help="Rows to drop, or auto.", rich_help_panel=_SOLVER)]
+
+Variable = Annotated[str | None, Option(help="Which of several arrays.", rich_help_panel=_FILE)]
+Column = Annotated[
+    str | None, Option(help="A header, or a position from 1.", rich_help_panel=_FILE)
+]
+Decimal = Annotated[Literal["point", "comma"] | None, Option(rich_help_panel=_FILE)]
+BlankLines = Annotated[Literal["lost", "skip"] | None, Option(rich_help_panel=_FILE)]
+SkipLines = Annotated[
+    int | None, Option(min=0, help="Lines at the top that are no readings.", rich_help_panel=_FILE)
+]
+
+
+def numbers(text: str, flag: str, example: str) -> list[int]:
+    parts = re.split(r"\s*[,x\u00d7]\s*|\s+", text.strip("()[] ").lower())
+    if not all(re.fullmatch(r"\d{1,18}", part, re.ASCII) for part in parts):
+        raise InvalidInputError(f"{flag} {quoted(text)} cannot be read. Write it like {example}.")
+    return [int(part) for part in parts]
+
+
+def parse_rank(text: str) -> dict[str, Any]:
+    form, _, value = text.lower().replace("=", ":").rpartition(":")
+    if value == "auto":
+        return {form or "tucker": value}
+    ranks = numbers(value, "--rank", "auto, 3, 6,7,2, cp:auto or cp:3")
+    return {form or "tucker": ranks[0] if len(ranks) == 1 else ranks}
+
+
+def describe_rank(rank: dict[str, Any]) -> str:
+    ((form, value),) = rank.items()
+    return f"{form}:{','.join(map(str, value)) if isinstance(value, list) else value}"
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def protect_input(source: Path, output: Path) -> None:
+    if output.exists() and output.samefile(source):
+        raise InvalidInputError(
+            f"Writing to {output} would destroy the input. Choose another name."
+        )

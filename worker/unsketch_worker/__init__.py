@@ -1,0 +1,1 @@
+"""The job store and the RQ worker. Not a public interface: use `unsketch-server`."""

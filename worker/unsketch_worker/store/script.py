@@ -1,0 +1,69 @@
+"""`transitions.lua` with its names filled in, and how both sides connect to run it."""
+
+import json
+import logging
+from functools import cache
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+from redis import Redis
+from rq import Queue
+from rq.job import Job, JobStatus
+from rq.serializers import JSONSerializer
+from rq.worker_registration import REDIS_WORKER_KEYS, WORKERS_BY_QUEUE_KEY
+
+from unsketch_worker.store import keys, records
+
+RQ_WORKERS = WORKERS_BY_QUEUE_KEY % keys.QUEUE_NAME
+RECONCILE_SECONDS = 1
+CONNECTION_OPTIONS: dict[str, Any] = {"socket_connect_timeout": 2, "socket_timeout": 3}
+"""A silent server must show as an error within seconds."""
+
+_log = logging.getLogger("unsketch.store")
+
+
+def rq_queue(connection: Redis) -> Queue:
+    return Queue(keys.QUEUE_NAME, connection=connection, serializer=JSONSerializer)
+
+
+@cache
+def source() -> str:
+    queue = rq_queue(Redis())  # Only asked for names; it never connects.
+    names = {name.lower(): value for name, value in vars(keys).items() if name.isupper()}
+    text = files(__package__).joinpath("transitions.lua").read_text()
+    return Template(text).substitute(
+        names,
+        view=json.dumps(records.VIEW)[1:-1],
+        assignment=json.dumps(records.ASSIGNMENT)[1:-1],
+        max_attempts=records.MAX_ATTEMPTS,
+        crash_problem=records.CRASHED.model_dump_json(),
+        rq_job=Job.redis_job_namespace_prefix,
+        rq_fields=json.dumps(_rq_fields(queue)),
+        rq_queue=queue.key,
+        rq_queues=queue.redis_queues_keys,
+        rq_taken=queue.intermediate_queue_key,
+        rq_workers=RQ_WORKERS,
+        rq_all_workers=REDIS_WORKER_KEYS,
+    )
+
+
+def _rq_fields(queue: Queue) -> dict[str, str]:
+    """The hash of an RQ job. It is the same for all: RQ carries only the id, as the job's own.
+
+    `Queue.enqueue` cannot join a transaction that decides things, so the script writes this itself.
+    """
+    job = queue.create_job("unsketch_worker.attempt.Attempt")
+    fields = {"data": job.data.decode(), "origin": queue.name, "description": "recover a tensor"}
+    return {**fields, "status": JobStatus.QUEUED.value}
+
+
+def reconcile_arguments(lease_seconds: float) -> list[str | int]:
+    return ["reconcile", "", round(1000 * max(1.0, 0.3 * lease_seconds))]
+
+
+def log_taken_away(jobs: list[list[bytes]]) -> None:
+    for job_id, status in jobs:
+        _log.warning(
+            "worker went silent", extra={"job_id": job_id.decode(), "status": status.decode()}
+        )

@@ -1,0 +1,85 @@
+"""The work horse's own program: receive a job, solve it, send the fields of its record back."""
+
+import contextlib
+import logging
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from unsketch.files.results import to_npz
+from unsketch.problem import Recovery
+from unsketch.solvers.pipeline import solve
+from unsketch.spec import JobSpec, Progress
+from unsketch_worker.processes import end_with_parent
+from unsketch_worker.store.records import failure, unpack_measurements
+
+_PROGRESS_SECONDS = 0.05
+_BROKEN = failure(
+    "solver-error",
+    "The solver failed",
+    "The solver ran out of memory or met a bug. Try a lower rank or another method. The worker's "
+    "log has the details, under this job's id.",
+)
+
+
+def run(
+    spec: bytes, measurements: bytes, limits: bytes, send: Callable[[str, bytes], None]
+) -> None:
+    memory_limit, time_limit = map(float, limits.split())
+    asked = JobSpec.model_validate_json(spec)
+    solver = asked.solver.model_copy(update={"time_limit": asked.solver.time_limit or time_limit})
+    job = Recovery.check(
+        asked.model_copy(update={"solver": solver}), unpack_measurements(measurements)
+    )
+    last_sent = 0.0
+
+    def on_progress(progress: Progress) -> None:
+        nonlocal last_sent
+        if time.monotonic() - last_sent >= _PROGRESS_SECONDS:
+            last_sent = time.monotonic()
+            send("progress", progress.model_dump_json().encode())
+
+    outcome = solve(job, on_progress, memory_limit)
+    final = Progress(iteration=outcome.report.iterations, residual=outcome.report.residual)
+    send("progress", final.model_dump_json().encode())
+    send("report", outcome.report.model_dump_json().encode())
+    send("diagnostics", to_npz(outcome.diagnostics))
+    if outcome.model is None:
+        problem = failure("not-recovered", "The tensor was not recovered", outcome.advice, 422)
+        send("error", problem.model_dump_json().encode())
+    else:
+        send("factors", to_npz(outcome.model.to_arrays()))
+    send("status", b"failed" if outcome.model is None else b"succeeded")
+
+
+def main() -> None:
+    end_with_parent()
+    # Init systems signal a whole service at once. The worker decides what becomes of the job.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    with contextlib.suppress(OSError):  # When memory runs out, Linux should kill this first.
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    logging.captureWarnings(True)
+    pipe = Connection(int(sys.argv[1]))
+
+    def send(name: str, content: bytes) -> None:
+        pipe.send_bytes(name.encode() + b" " + content)
+
+    with contextlib.suppress(EOFError, ConnectionError):
+        send("ready", b"")
+        while True:
+            limits, spec, measurements = (pipe.recv_bytes() for _ in range(3))
+            try:
+                run(spec, measurements, limits, send)
+            except Exception:  # It would fail the same way again, so it is not retried.
+                send("traceback", traceback.format_exc().encode())
+                send("error", _BROKEN.model_dump_json().encode())
+                send("status", b"failed")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,135 @@
+"""The RQ worker.
+
+RQ supplies the queue, the work loop and the register of workers. Its own way of running a job is
+replaced, because it loses jobs: it notices a dead worker only after many minutes, lets an orphaned
+horse run on, and does not fence a slow attempt against the one that replaced it.
+"""
+
+import logging
+import os
+import signal
+import socket
+import time
+from types import FrameType
+from typing import Any
+
+from redis import RedisError
+from rq import Queue, worker_registration
+from rq.exceptions import StopRequested
+from rq.job import Job
+from rq.serializers import JSONSerializer
+from rq.utils import now
+from rq.worker import BaseWorker, WorkerStatus
+
+from unsketch_worker.attempt import Attempt
+from unsketch_worker.horse import Horse
+from unsketch_worker.settings import WorkerSettings
+from unsketch_worker.store.leases import Lease, WorkerStore
+from unsketch_worker.store.script import CONNECTION_OPTIONS, RECONCILE_SECONDS
+
+_PRESENCE_SECONDS = 10
+"""A worker that has been silent this long no longer counts for /readyz."""
+
+_log = logging.getLogger("unsketch.worker")
+
+
+class _StopSignal:
+    def __init__(self) -> None:
+        self.received = False
+
+    def handle(self, number: int, frame: FrameType | None) -> None:
+        self.received = True
+
+
+class _Worker(BaseWorker):
+    max_connection_wait_time = 1.0
+
+    def __init__(self, store: WorkerStore, horse: Horse, stop: _StopSignal) -> None:
+        self._store, self._horse, self._stop = store, horse, stop
+        self._last_beat = 0.0
+        super().__init__(
+            [store.queue],
+            connection=store.redis,
+            serializer=JSONSerializer,
+            maintenance_interval=RECONCILE_SECONDS,
+            prepare_for_work=False,
+        )
+        self.hostname, self.pid = socket.gethostname(), os.getpid()
+
+    @property
+    def dequeue_timeout(self) -> int:
+        return 1  # Between waits, `heartbeat` looks for the stop signal.
+
+    @property
+    def connection_timeout(self) -> int:
+        return int(CONNECTION_OPTIONS["socket_timeout"])
+
+    def execute_job(self, job: Job, queue: Queue) -> None:
+        # A job that is popped but not claimed is queued again by the next reconciliation.
+        while not self._horse.is_ready(timeout=0.2):
+            self.heartbeat()
+        self.set_state(WorkerStatus.BUSY)
+        lease = Lease(self._store, job.id)
+        Attempt(lease, self._horse, lambda: self._stop.received, self._beat).run()
+
+    def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
+        if self._stop.received:
+            raise StopRequested
+        self._beat()
+
+    def _beat(self) -> None:
+        if time.monotonic() - self._last_beat >= _PRESENCE_SECONDS / 5:
+            with self.connection.pipeline() as pipeline:
+                # After an outage the worker's entry may have expired, so it is written in full.
+                pipeline.hset(self.key, mapping=self.serialize())
+                worker_registration.register(self, pipeline)
+                super().heartbeat(_PRESENCE_SECONDS, pipeline)
+                pipeline.execute()
+            self._last_beat = time.monotonic()
+
+    def run_maintenance_tasks(self) -> None:
+        self._store.reconcile()
+        self._horse.is_ready(timeout=0)
+        self.last_cleaned_at = now()  # type: ignore[assignment]
+
+    def _install_signal_handlers(self) -> None:
+        """`run` has installed one that outlives this object."""
+
+    def subscribe(self) -> None:
+        """No RQ commands are taken: a cancellation is in the record, where it cannot be missed."""
+
+
+def run(settings: WorkerSettings) -> None:
+    """Work until SIGTERM or SIGINT, through any number of Redis outages."""
+    stop = _StopSignal()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop.handle)
+    store, horse = (
+        WorkerStore(settings.store_url, settings.lease_seconds),
+        Horse(settings.blas_threads),
+    )
+    _log.info("worker started")
+    try:
+        while not stop.received:
+            if not horse.is_ready(timeout=0.2):
+                continue
+            try:
+                _Worker(store, horse, stop).work(logging_level="WARNING")
+            except RedisError as error:
+                _log.warning("waiting for Redis", extra={"error": str(error)})
+            if not stop.received:
+                time.sleep(0.5)
+    finally:
+        horse.kill()
+        store.redis.close()
+    _log.info("worker stopped")
+
+
+def is_alive_here(settings: WorkerSettings) -> bool:
+    """Whether a worker on this host, or in this container, has a current heartbeat."""
+    store = WorkerStore(settings.store_url, settings.lease_seconds)
+    try:
+        hosts = [store.redis.hget(key, "hostname") for key in _Worker.all_keys(queue=store.queue)]
+    except RedisError:
+        return False
+    return socket.gethostname().encode() in hosts
