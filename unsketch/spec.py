@@ -254,7 +254,9 @@ def _explain(model: Any, error: ErrorDetails, root: str) -> dict[str, str]:
     if error["type"] == "extra_forbidden":
         for name in path[:-1]:
             model = model.model_fields[name].annotation
-        close = difflib.get_close_matches(path[-1], model.model_fields, n=1)
+        # A job's measurements are taken out of the body before it is validated as a spec.
+        fields = [*model.model_fields, *(["measurements"] if model is JobSpec else [])]
+        close = difflib.get_close_matches(path[-1], set(fields) - {path[-1]}, n=1)
         known = ", ".join(model.model_fields)
         detail = "Unknown field. " + (f'Did you mean "{close[0]}"?' if close else f"Use {known}.")
     elif error["type"] == "missing":

@@ -35,9 +35,13 @@ def is_number(text: str) -> bool:
     )
 
 
+def is_value(text: str) -> bool:
+    return is_number(text) or is_lost(text)
+
+
 def may_be_reading(text: str) -> bool:
     """Whether it would be rash to skip this as a header: all later readings would shift."""
-    return is_number(text) or is_lost(text) or _BOTCHED.fullmatch(text) is not None
+    return is_value(text) or _BOTCHED.fullmatch(text) is not None
 
 
 def to_numbers(cells: Sequence[Cell], options: ReadOptions, delimiter: str) -> list[float]:

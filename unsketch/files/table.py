@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 
 from unsketch.errors import InvalidInputError
-from unsketch.files.cells import Cell, ambiguous_mark, is_number
+from unsketch.files.cells import Cell, ambiguous_mark, is_value
 from unsketch.files.stored import ReadOptions
 
 
@@ -66,8 +66,9 @@ def _split(line: Cell, delimiter: str) -> list[str]:
 
 def _delimiter(lines: list[Cell], options: ReadOptions) -> str:
     """Judged by the lines that are mostly numbers, as titles may hold any punctuation."""
-    unquoted = (Cell(n, re.sub(r'"[^"]*"', "0", text)) for n, text in lines[-_SAMPLE:])
-    sample = [line for line in unquoted if re.search(r"\d[\s,;|]*$", line.text)]
+    # A quoted cell stands in as a number that no comma can be a part of.
+    sample = [Cell(n, re.sub(r'"[^"]*"', "+0", text)) for n, text in lines[-_SAMPLE:]]
+    sample = [line for line in sample if re.search(r"\d", line.text)]
     sample = [line for line in sample if re.match(r"[-+.\d\u2212]", line.text)] or sample
 
     def common(pattern: str) -> bool:
@@ -76,8 +77,7 @@ def _delimiter(lines: list[Cell], options: ReadOptions) -> str:
     for mark in "\t;|":
         if common(re.escape(mark)):
             return mark
-    spaced = [line.text.split() for line in sample]
-    if common(r"[^,] +[^, ]") and all(all(map(is_number, cells[-2:])) for cells in spaced[-1:]):
+    if sample and common(r"[^,] +[^, ]") and all(map(is_value, sample[-1].text.split())):
         return " "
     if not any("," in line.text for line in sample):
         return " " if common(" ") else _ONE_COLUMN

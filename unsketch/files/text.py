@@ -24,7 +24,6 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _INDEX_NAMES = {"index", "idx", "i", "row", "#", "no", "no.", "nr", "nr."}
-_INDEX = re.compile(r"(\d{1,18})(?:[.,]0*)?", re.ASCII)
 _SAMPLE = 200
 
 
@@ -144,11 +143,20 @@ def _index_column(
         if header.cell(column).text.lower() in _INDEX_NAMES:
             return column
     texts = [row.cell(columns[0]).text for row in rows if any(row.cells)][:_SAMPLE]
-    counts = [int(match[1]) for match in map(_INDEX.fullmatch, texts) if match]
+    counts = [index for index in map(_as_index, texts) if index >= 0]
     rising = sum(a < b for a, b in itertools.pairwise(counts))
     # A column that nearly counts is an index with a fault in it, which must be reported.
     is_index = min(len(counts), rising + 1) > 0.7 * len(texts) and counts[0] <= 1
     return columns[0] if is_index and columns[0] in others else None
+
+
+def _as_index(text: str) -> int:
+    """The whole number written as 3, 3,0 or 3.0e+00; else -1."""
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        return -1
+    return int(value) if value.is_integer() else -1
 
 
 def _named_column(header: Row, name: str) -> int:
@@ -216,8 +224,7 @@ def _check_widths(rows: list[Row], width: int) -> None:
 def _positions(cells: list[Cell], max_readings: int) -> list[int]:
     indices: list[int] = []
     for cell in cells:
-        match = _INDEX.fullmatch(cell.text)
-        index = int(match[1]) if match else -1
+        index = _as_index(cell.text)
         if not (indices[-1] < index if indices else index in (0, 1)) or index > max_readings:
             raise InvalidInputError(
                 f"Line {cell.line}: the index {quoted(cell.text)} is out of place. An index starts "

@@ -189,20 +189,26 @@ class CP(LowRank):
             inverse = np.linalg.inv(_with_ridge(self.cofactor_gram(mode, grams), 1e-14))
             losses.append(gram.diagonal() / np.abs(inverse.diagonal()))
         # That is each term's cost if one mode alone may adapt. For the cheapest, let all adapt.
-        options = [self._without(int(term)) for term in np.argsort(np.min(losses, axis=0))[:3]]
-        return min(((fewer, self.distance(fewer) ** 2) for fewer in options), key=lambda o: o[1])
+        cheapest = np.argsort(np.min(losses, axis=0))[:3].tolist()
+        options = [self._without(term, int(np.argmin(losses, axis=0)[term])) for term in cheapest]
+        return min(options, key=lambda option: option[1])
 
-    def _without(self, term: int) -> Self:
-        """Alternating least squares against this tensor, with one term less."""
+    def _without(self, term: int, first_mode: int) -> tuple[Self, float]:
+        """Alternating least squares against this tensor with one term less, and the misfit."""
         factors = [np.delete(factor, term, axis=1) for factor in self.factors]
         grams = [factor.T @ factor for factor in factors]
         overlaps = [old.T @ new for old, new in zip(self.factors, factors, strict=True)]
-        for mode in list(range(len(factors))) * 3:
-            target = self.factors[mode] @ self.cofactor_gram(mode, overlaps)
-            gram = _with_ridge(self.cofactor_gram(mode, grams), 1e-13)
-            factor = factors[mode] = np.linalg.solve(gram, target.T).T
-            grams[mode], overlaps[mode] = factor.T @ factor, self.factors[mode].T @ factor
-        return type(self)(factors).normalized()
+        total, misfit = self.inner(self), math.inf
+        for _ in range(_ALS_SWEEPS):
+            for mode in np.roll(np.arange(len(factors)), -first_mode).tolist():
+                target = self.factors[mode] @ self.cofactor_gram(mode, overlaps)
+                gram = _with_ridge(self.cofactor_gram(mode, grams), 1e-13)
+                factor = factors[mode] = np.linalg.solve(gram, target.T).T
+                grams[mode], overlaps[mode] = factor.T @ factor, self.factors[mode].T @ factor
+            before, misfit = misfit, max(total - float(np.vdot(target, factor)), 0.0)
+            if misfit >= 0.9 * before:
+                break
+        return type(self)(factors).normalized(), misfit
 
     def padded(self, ranks: Ranks, rng: np.random.Generator) -> Self:
         extra = ranks[0] - self.ranks[0]

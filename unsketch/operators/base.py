@@ -84,5 +84,5 @@ class Rows(ABC):
     def mode_sketch(self, values: Array, mode: int, basis: Array | None) -> Array:
         """S @ basis, or S, for a symmetric S whose top eigenvectors hint at a mode's subspace.
 
-        `values` are measurements of the tensor in question, with their extremes clipped.
+        `values` are measurements of the tensor in question, scaled to a median size of 1.
         """

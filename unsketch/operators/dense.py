@@ -104,6 +104,6 @@ class DenseRows(Rows):
 
     def mode_sketch(self, values: Array, mode: int, basis: Array | None) -> Array:
         """The Gram matrix of the back-projection's unfolding."""
-        unfolded = unfold(self.adjoint(values), mode)
+        unfolded = unfold(self.adjoint(np.clip(values, -5, 5)), mode)
         sketch: Array = unfolded @ (unfolded.T if basis is None else unfolded.T @ basis)
         return sketch

@@ -109,8 +109,8 @@ class FaceSplittingRows(Rows):
         A measurement is large when its vector a lies along the mode's subspace: for Gaussian
         rows E[b^2 a a^T] = |X|^2 I + 2 X_(k) X_(k)^T. The logarithm tames the tails.
         """
-        squares = values * values
-        weights = np.log(squares + 0.03 * squares.mean() + 1e-300)
+        spread = 2.0**self.tail_order
+        weights = np.log(np.clip(np.abs(values), 1 / spread, spread))
         weights = (weights - weights.mean()).astype(self._dtype)
         vectors = self.vectors[mode]
         other = vectors if basis is None else basis.T.astype(self._dtype) @ vectors

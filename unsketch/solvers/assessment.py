@@ -44,7 +44,8 @@ def _error_at_minimum(fit: Fit, run: Run) -> float:
     informative = np.count_nonzero(fit.inliers(fit.readings.values))
     if count - len(fit.outliers) <= dof or (len(fit.outliers) and informative <= dof):
         return 1.0
-    misfit = root_mean_square(fit.inliers(fit.residuals)) * fit.optimism
+    # The best of many tries flatters, when only a handful of readings can contradict it.
+    misfit = root_mean_square(fit.inliers(fit.residuals)) * fit.optimism * (1 + 8 / fit.spare)
     error = misfit / _signal(fit)
     if fit.residual <= _INTERPOLATING:
         return error if _is_determined(fit, run) else 1.0

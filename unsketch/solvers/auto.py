@@ -4,7 +4,15 @@ from unsketch.lowrank import LowRank, Ranks
 from unsketch.solvers.annealing import COOLING, anneal, sweep_work
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.gauss_newton import refine
-from unsketch.solvers.ranks import better, pruned, raised, search_ranks, smallest_exact
+from unsketch.solvers.ranks import (
+    ROUGH_GAIN,
+    better,
+    capped,
+    pruned,
+    raised,
+    search_ranks,
+    smallest_exact,
+)
 from unsketch.solvers.run import Readings, Run
 from unsketch.solvers.starts import first_fit
 
@@ -68,8 +76,8 @@ def _annealed(fit: Fit, roomy: LowRank, ceiling: Ranks, sweeps: int, run: Run) -
     cooled = anneal(readings, roomy, heat, sweeps, run)
     if readings.count > 1.5 * cooled.dof:
         # Thermal noise would blur which component is the spare one.
-        cooled = refine(Fit(readings, cooled), run, min_gain=0.05).model
-    model = cooled.truncated(cooled.cap_ranks(cooled.shape, tuple(map(min, cooled.ranks, ceiling))))
+        cooled = refine(Fit(readings, cooled), run, min_gain=ROUGH_GAIN).model
+    model = capped(cooled, ceiling)
     price = heat / COOLING * readings.size**2 / readings.count
     return refine(Fit(readings, pruned(model, price, max_dof=readings.count - 1)), run)
 

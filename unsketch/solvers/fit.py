@@ -42,10 +42,13 @@ class Fit:
 
     @cached_property
     def scale(self) -> float:
-        """The median residual, leaving out as many small ones as the model could force to zero."""
-        count = self.readings.count
-        median = order_statistic(np.abs(self.residuals), count - 1 - max(self.spare - 1, 0) // 2)
-        return max(median, 1e-15)
+        """The median residual, leaving out as many small ones as the model could force to zero.
+
+        Readings of zero are left out too: dead or not, the zero tensor would fit them all.
+        """
+        sizes = np.abs(self.residuals[self.readings.values != 0])
+        middle = len(sizes) - 1 - max(len(sizes) - self.model.dof - 1, 0) // 2
+        return max(order_statistic(sizes, middle) if len(sizes) else 0.0, 1e-15)
 
     @cached_property
     def _saturated(self) -> Array:

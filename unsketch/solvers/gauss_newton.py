@@ -68,11 +68,17 @@ class _Linearization:
         self._spans = [slice(*span) for span in zip([0, *ends], ends, strict=False)]
         self._size: int = ends[-1]
         self._scarce = fit.readings.count < _WELL_CONDITIONED * self._size
+        # That multiple of the identity, as seen along the model itself. With many modes the
+        # weights favour rows that see little, and it is far below the sum of the weights.
+        predicted = fit.readings.values - fit.residuals
+        self._curvature = float(fit.weights @ predicted**2 + 1e-300) / (
+            fit.model.norm() ** 2 + 1e-300
+        )
         # Solving for a residual of unit size keeps float32 clear of underflow.
         self._target = fit.residuals / fit.scale
 
     def solve(self, damping: float, run: Run) -> list[Array]:
-        damping *= float(self._weights.sum())
+        damping *= self._curvature
         work = max(self._fit.readings.count, self._size) * self._size**2
         if work <= (DIRECT_SOLVE_WORK if self._scarce else _TINY_WORK):
             step = self._factorise(damping)

@@ -14,7 +14,7 @@ from unsketch.solvers import advice, auto
 from unsketch.solvers.assessment import assess
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.kacz_tiht import KaczTiht
-from unsketch.solvers.run import Readings, Run, typical_size
+from unsketch.solvers.run import ROUNDING, Readings, Run, typical_size
 from unsketch.solvers.thresholding import DivergenceError, Iteration, iterate
 from unsketch.solvers.tiht import Tiht
 from unsketch.solvers.trim_tiht import TrimTiht
@@ -51,6 +51,7 @@ def solve(
         return _outcome(job, run, zero, "exact", error=0.0, residual=0.0)
     with np.errstate(over="ignore"):
         values = np.clip(job.measurements[used] / unit, -_LARGEST_READING, _LARGEST_READING)
+    values[np.abs(values) < ROUNDING] = 0
     readings = Readings(KINDS[job.spec.operator.kind].generate(job.spec.operator, used), values)
     try:
         fit = _run_method(job, readings, run)

@@ -24,17 +24,20 @@ _MIN_OVERSAMPLING = 1.6
 """Readings per free parameter below which no rank is tried: the fit would mean little."""
 _FAINT = 1e-4
 """In an exact fit, a component below this share of the norm is suspected of being unneeded."""
-_ROUGH_GAIN = 0.05
+ROUGH_GAIN = 0.05
 """A rung is only fitted well enough to be judged."""
 
 
 def search_ranks(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
-    """The best fit found at ranks up to `ceiling`."""
+    """The best fit found at ranks up to `ceiling`.
+
+    A rung may pass the ceiling by one and be cut back, which swaps a poor component for a better.
+    """
     best = frontier = fit
     misses = 0
     while not run.is_met_by(best.residual) and misses < _PATIENCE and not run.exhausted:
-        roomy = _next_rung(frontier, ceiling, run)
-        candidate = _without_noise(roomy, run)
+        roomy = _next_rung(frontier, tuple(r + 1 for r in ceiling), run)
+        candidate = _cut_back(roomy, ceiling, run)
         if candidate is frontier:
             break
         if candidate.score < _WORTHWHILE * best.score:
@@ -73,6 +76,11 @@ def pruned(model: LowRank, price: float, max_dof: float = math.inf) -> LowRank:
     return model
 
 
+def capped(model: LowRank, ceiling: Ranks) -> LowRank:
+    ranks = model.cap_ranks(model.shape, tuple(map(min, model.ranks, ceiling)))
+    return model if ranks == model.ranks else model.truncated(ranks)
+
+
 def raised(model: LowRank, ranks: Ranks, ceiling: Ranks, run: Run) -> Ranks:
     """`ranks` as far as the ceiling, the shape and memory allow; else the model's own."""
     ranks = model.cap_ranks(model.shape, tuple(map(min, ranks, ceiling)))
@@ -89,11 +97,13 @@ def _next_rung(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
     larger = pruned(grown(fit, ranks, run), price=0.0, max_dof=max_dof)
     if larger.ranks == model.ranks:
         return fit
-    return refine(Fit(fit.readings, larger), run, min_gain=_ROUGH_GAIN, patience=1)
+    return refine(Fit(fit.readings, larger), run, min_gain=ROUGH_GAIN, patience=1)
 
 
-def _without_noise(fit: Fit, run: Run) -> Fit:
-    lean = pruned(fit.model, price=fit.noise * fit.optimism**2 / fit.readings.count)
-    if lean is fit.model or run.is_met_by(fit.residual):
+def _cut_back(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
+    lean = capped(fit.model, ceiling)
+    if not run.is_met_by(fit.residual):
+        lean = pruned(lean, price=fit.noise * fit.optimism**2 / fit.readings.count)
+    if lean is fit.model:
         return fit
-    return refine(Fit(fit.readings, lean), run, min_gain=_ROUGH_GAIN, patience=1)
+    return refine(Fit(fit.readings, lean), run, min_gain=ROUGH_GAIN, patience=1)

@@ -13,6 +13,9 @@ from unsketch.lowrank import Ranks
 from unsketch.operators import Rows
 from unsketch.spec import Progress, SolverSpec
 
+ROUNDING = 1e-12
+"""A reading this far below the typical one is zero: with rows of +1 and -1, many cancel."""
+
 
 @dataclass(frozen=True)
 class Readings:
@@ -101,8 +104,7 @@ def typical_size(values: Array) -> float:
     sizes = np.abs(values[values != 0])
     if not len(sizes):
         return 0.0
-    # With rows of +1 and -1, many readings of a flat tensor cancel down to rounding errors.
-    sizes = sizes[sizes >= 1e-12 * order_statistic(sizes, len(sizes) * 7 // 10)]
+    sizes = sizes[sizes >= ROUNDING * order_statistic(sizes, len(sizes) * 7 // 10)]
     return order_statistic(sizes, len(sizes) // 2)
 
 

@@ -1,8 +1,9 @@
 """Where to start, and in which directions to grow: the same question, asked of the residual.
 
-The back-projection A^T r is a noisy image of what the model lacks. It is never formed. Each mode's
-`mode_sketch` gives a first guess of its subspace, and orthogonal iteration on the implicit
-back-projection sharpens the guesses together.
+Each mode's `mode_sketch` gives a guess of its subspace, at a cost that does not depend on the other
+modes, and the back-projection A^T r on those subspaces gives the core. Once a model exists, a sweep
+of orthogonal iteration on the back-projection finds what pairs with its directions. For a first
+guess that sweep does harm, the more so the more modes there are. A^T r itself is never formed.
 """
 
 import math
@@ -15,7 +16,7 @@ from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.lowrank.multilinear import leading_vectors, unfold
 from unsketch.operators import Rows
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.run import Readings, Run, clipped
+from unsketch.solvers.run import Readings, Run, clipped, typical_size
 
 _SKETCH_WIDTH = 256
 """A mode up to this size is sketched whole; a longer one through a Krylov space this large."""
@@ -46,7 +47,7 @@ def _guess(
     while math.prod(widths) > max(_SMALL_CORE, form.count_dof(rows.shape, ranks)):
         widths[int(np.argmax(widths))] -= 1
     counts = [width - basis.shape[1] for width, basis in zip(widths, known, strict=True)]
-    bases = _new_directions(rows, values, known, counts, run)
+    bases = _new_directions(rows, readings.values, known, counts, run)
     core = rows.project(bases).adjoint(values).astype(np.float64) / rows.count
     guess = form.from_subspaces(core, bases, ranks, run.rng)
     predicted = rows.predict(guess).astype(np.float64)
@@ -58,15 +59,17 @@ def _new_directions(
     rows: Rows, values: Array, known: Sequence[Array], counts: Sequence[int], run: Run
 ) -> list[Array]:
     """Extend each mode's `known` orthonormal basis by `counts` directions that explain `values`."""
-    bases = list(known)
+    bases, values = list(known), values / (typical_size(values) or 1.0)
     for mode, count in enumerate(counts):
         if count:
             candidates = _sketched(rows, values, mode, known[mode].shape[1] + count, run)
             bases[mode] = _extended(known[mode], candidates, count)
+    if not known[0].size:
+        return bases
     for mode, count in enumerate(counts):
         if count and not run.out_of_time:
             others = [None if k == mode else basis for k, basis in enumerate(bases)]
-            image = unfold(rows.project(others).adjoint(values), mode)
+            image = unfold(rows.project(others).adjoint(clipped(values)), mode)
             bases[mode] = _extended(known[mode], image.astype(np.float64), count)
     return bases
 

@@ -23,7 +23,7 @@ _DEFAULT_ITERATIONS = 1000
 _DIVERGED = 1e4
 """A relative residual that no run comes back from."""
 _STALL_ITERATIONS = 60
-"""A run ends when this many iterations have not lowered its best residual by a percent."""
+"""A run ends when this many iterations have not lowered its best residual by a thousandth."""
 
 
 class DivergenceError(Exception):
@@ -46,7 +46,7 @@ def iterate(
             raise DivergenceError
         best = min(best, fit, key=lambda option: option.residual)
         milestone, idle = (
-            (fit.residual, 0) if fit.residual < 0.99 * milestone else (milestone, idle + 1)
+            (fit.residual, 0) if fit.residual < 0.999 * milestone else (milestone, idle + 1)
         )
     if fit.residual > 10 * max(1.0, best.residual):
         raise DivergenceError

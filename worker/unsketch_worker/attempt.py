@@ -68,7 +68,7 @@ class Attempt:
                 return
             if not self._still_ours(fields.get("progress", b"")):
                 self._horse.replace()
-                self._note(logging.INFO, "job stopped: cancelled, deleted or reassigned")
+                self._note(logging.INFO, "job stopped: no longer ours")
                 return
             if time.monotonic() > deadline:
                 self._horse.replace()

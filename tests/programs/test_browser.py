@@ -1,0 +1,115 @@
+"""The jobs page and /docs in headless Chromium. `make test-browser` runs these."""
+
+import os
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from tensorly.datasets import load_indian_pines
+
+from benchmarks.problems import Trial
+from benchmarks.services import Service
+from tests.helpers import ROOT, running_job, small_trial, tool
+from unsketch import Operator
+
+pytestmark = pytest.mark.browser
+HOSTILE = '<img src=x onerror="document.title=1"> & "so on"'
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture
+def page():
+    """Fails the test on any script error, and on any request that would leave loopback."""
+    faults = []
+
+    def keep_local(route):
+        if route.request.url.startswith("http://127.0.0.1:"):
+            route.continue_()
+        else:
+            faults.append(route.request.url)
+            route.abort()
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=os.environ.get("CHROMIUM") or tool("chromium")
+        )
+        page = browser.new_page(viewport={"width": 1200, "height": 700})
+        page.route("http*://**", keep_local)
+        page.on("pageerror", faults.append)
+        page.on(
+            "console", lambda note: "Content Security" in note.text and faults.append(note.text)
+        )
+        yield page
+        browser.close()
+    assert not faults
+
+
+def photograph(page, name):
+    page.screenshot(path=ROOT / "screenshots" / f"{name}.png")
+
+
+def test_a_result_can_be_browsed_and_downloaded(page, start):
+    service, small = start(Service), small_trial()
+    page.goto(service.url)
+    expect(page.get_by_text("No jobs here")).to_be_visible()
+    service.client.submit(small.operator, small.measurements, label="Test pattern")
+    service.client.submit(Operator((8, 7, 6), 99), small.measurements, label="Wrong seed")
+    pines = Trial.of(np.asarray(load_indian_pines().tensor)[:64, :64], 16384, 7)
+    job = service.client.submit(pines.operator, pines.measurements, label="Indian Pines")
+    page.get_by_text("Indian Pines").click()
+    expect(page.locator("#verdict")).to_contain_text("Recovered approximately")
+    expect(page.locator("#plane")).to_have_attribute("alt", "Slice :,:,100")
+    page.get_by_label("Mode 2").fill("28")
+    expect(page.locator("#plane")).to_have_attribute("alt", "Slice :,:,28")
+    points = page.locator("#curve polyline").get_attribute("points").split()
+    assert len(points) == job.wait().report.iterations
+    expect(page.locator("#jobs")).to_contain_text("error about")
+    photograph(page, "jobs-page")
+    with page.expect_download() as download:
+        page.get_by_text("Tensor (.npy)").click()
+    np.testing.assert_array_equal(np.load(download.value.path()), job.tensor())
+
+    page.get_by_label("Status").select_option("failed")
+    expect(page.locator("#jobs li")).to_have_count(1)
+    page.locator("#jobs a").click()
+    expect(page.locator("#verdict")).to_contain_text("wrong seed")
+    expect(page.get_by_text("Tensor (.npy)")).to_be_hidden()
+    page.set_viewport_size({"width": 400, "height": 800})
+    page.emulate_media(color_scheme="dark")
+    photograph(page, "failed-on-a-phone")
+
+
+def test_with_a_key_progress_is_live_and_labels_stay_text(page, start):
+    service, small = start(Service, api_keys="page-key"), small_trial()
+    done = service.client.submit(small.operator, small.measurements, label=HOSTILE)
+    _, running = running_job(service.client, 600)
+    page.goto(f"{service.url}/#{running.id}")
+    for key in ("wrong", "page-key"):
+        page.get_by_label("API key").fill(key)
+        page.get_by_text("Show my jobs").click()
+        expect(page.locator("#notice")).to_have_text(
+            "That key is not known." if key == "wrong" else ""
+        )
+    verdict = page.locator("#verdict")
+    expect(verdict).to_contain_text("Solving: iteration")
+    expect(verdict).not_to_have_text(verdict.inner_text())
+    photograph(page, "running")
+    page.get_by_text("Cancel job").click()
+    expect(verdict).to_contain_text("cancelled")
+
+    page.get_by_text(HOSTILE).click()
+    expect(page.locator("#title")).to_have_text(HOSTILE)
+    expect(page.locator("#plane")).to_be_visible()
+    assert (page.title(), page.locator("img").count()) == ("unsketch jobs", 1)
+    with page.expect_download() as download:
+        page.get_by_text("Tensor (.npy)").click()
+    np.testing.assert_array_equal(np.load(download.value.path()), done.tensor())
+
+
+def test_the_api_docs_work_offline(page, service):
+    page.goto(f"{service.url}/docs")
+    page.get_by_text("Submit Job").click()
+    page.get_by_text("Try it out").click()
+    page.get_by_text("Execute").click()
+    expect(page.locator(".live-responses-table")).to_contain_text("202")
+    photograph(page, "docs")

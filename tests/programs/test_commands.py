@@ -1,0 +1,99 @@
+"""The `unsketch` command, run as users run it."""
+
+import json
+
+import numpy as np
+import pytest
+
+from benchmarks.services import free_port
+from tests.helpers import command, running_job, small_trial
+
+TRIAL = small_trial()
+
+
+@pytest.fixture
+def run(tmp_path, service):
+    np.save(tmp_path / "tensor.npy", TRIAL.truth)
+    np.savetxt(tmp_path / "b.csv", TRIAL.measurements, header="reading", comments="")
+
+    def run(line, *more, code=0):
+        ran = command("unsketch", *line.split(), *more, cwd=tmp_path, url=service.url)
+        assert ran.returncode == code, ran.stderr
+        assert "Traceback" not in ran.stderr
+        return json.loads(ran.stdout) if "--json" in line else ran.stderr if code else ran.stdout
+
+    return run
+
+
+def test_measure_then_recover_needs_nothing_else(run, tmp_path):
+    plan = run("plan --shape 8x7x6 --rank 2 --json")
+    assert (
+        run("measure tensor.npy --rank 2 --seed 1 -o sketch --json")["measurements"]
+        == plan["recommended_measurements"]
+    )
+    assert run("measure tensor.npy -m 50% --seed 1 -o sketch --json")["measurements"] == 168
+    assert "exact" in run("recover sketch -o served.npy")
+    assert run("recover sketch -o local.npy --local --json")["report"]["rank"] == {
+        "tucker": [2, 2, 2]
+    }
+    np.testing.assert_allclose(np.load(tmp_path / "served.npy"), TRIAL.truth, atol=1e-6)
+    assert (tmp_path / "served.npy").read_bytes() == (tmp_path / "local.npy").read_bytes()
+    assert "measured with 1" in run("recover sketch --seed 2 -o x.npy", code=2)
+
+
+def test_a_sketch_can_be_uploaded_as_it_is(run, tmp_path, service):
+    run("measure tensor.npy -m 200 -o sketch.npz")
+    upload = {"measurements": (tmp_path / "sketch.npz").read_bytes()}
+    job = service.http.post("/v1/jobs", files=upload, headers={"Prefer": "wait=50"}).json()
+    assert job["report"]["verdict"] == "exact"
+
+
+def test_a_job_from_submission_to_download(run, tmp_path):
+    label = "[red]\x1b[2J\nx"
+    job_id = run(
+        "submit b.csv --shape 8,7,6 --seed 0 --rank 2,2,2 --method trim_tiht --trim 20 --label",
+        label,
+    ).strip()
+    job = run(f"status {job_id} --wait --json")
+    assert (job["label"], job["spec"]["solver"]["trim"], job["status"]) == (label, 20, "succeeded")
+    run(f"download {job_id} -o part.npy --slice 2 --dtype float32")
+    np.testing.assert_allclose(np.load(tmp_path / "part.npy"), TRIAL.truth[2], atol=1e-5)
+    assert run("jobs --limit 1").splitlines()[1].endswith("[red]\\x1b[2J\\nx")
+    assert run("jobs --status succeeded --json")["jobs"][0] == job
+
+
+def test_waiting_and_cancelling(run, service):
+    _, job = running_job(service.client, 600)
+    assert run(f"download {job.id} -o x.npy --timeout 0.1 --json", code=5)["id"] == job.id
+    assert "cancelled" in run(f"cancel {job.id}")
+    run(f"status {job.id}", code=3)
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "cause"),
+    [
+        ("recover missing.npz -o out.npy", 2, "missing.npz: No such file"),
+        ("recover b.csv -o out.npy", 2, "--shape and --seed"),
+        ("recover b.csv --shape 8,7,6 --seed 0 -o b.csv", 2, "destroy the input"),
+        ("recover b.csv --shape 8,7,6 --seed 0 -o nowhere/out.npy", 2, "Cannot write"),
+        ("recover b.csv --shape 8,7,6 --seed 0 --rank two -o out.npy", 2, "cp:3"),
+        (
+            "recover b.csv --shape 8,7,6 --seed 0 --rank 2 --method tiht --step 9 -o out.npy",
+            3,
+            "diverged",
+        ),
+        (
+            f"recover b.csv --shape 8,7,6 --seed 0 -o out.npy --retry-for 0 --url http://127.0.0.1:{{port}}",
+            4,
+            "Cannot reach",
+        ),
+        ("measure b.csv -m 9 -o out.npy", 2, "no .npy"),
+        ("status 0123", 1, "no such job"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_spoils_no_output(run, tmp_path, line, code, cause):
+    (tmp_path / "out.npy").write_text("precious")
+    (message,) = run(line.format(port=free_port()), code=code).splitlines()
+    assert cause in message
+    assert (tmp_path / "out.npy").read_text() == "precious"
+    assert len(list(tmp_path.iterdir())) == 3

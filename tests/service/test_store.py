@@ -1,0 +1,81 @@
+"""The store's transitions, and records written by each release, against a real server."""
+
+import base64
+import json
+
+import numpy as np
+import pytest
+
+from benchmarks.services import RedisServer, Service, Worker, until
+from tests.helpers import ROOT, body, problem
+from unsketch_worker.store import records
+from unsketch_worker.store.leases import Lease, WorkerStore
+
+SAMPLES = sorted((ROOT / "tests/stored").glob("format-*.json"))
+SAMPLE_TENSOR = np.einsum("i,j,k->ijk", [1, 2, 3, 5], [2, 7, 4], [1, 3])
+
+
+@pytest.fixture
+def idle(start):
+    redis = start(RedisServer)
+    return redis, start(Service, redis_url=redis.url, workers=0, lease_seconds=0.5)
+
+
+def test_only_the_current_lease_can_act(idle):
+    redis, service = idle
+    job = service.client.job(service.http.post("/v1/jobs", json=body()).json()["id"])
+    stale = Lease(WorkerStore(redis.url, lease_seconds=0.1), job.id)
+    current = Lease(WorkerStore(redis.url, lease_seconds=60), job.id)
+    assert stale.claim().attempt == stale.claim().attempt == 1
+    assert current.claim() is None
+    assert until(current.claim).attempt == 2
+    assert not any(
+        [stale.renew(b""), stale.finish("failed", {}), stale.hand_back(), stale.report_crash()]
+    )
+    assert (job.refresh().status, job.info.attempts) == ("running", 2)
+    job.cancel()
+    assert not current.finish("succeeded", {})
+    assert job.refresh().status == "cancelled"
+
+
+def test_there_is_a_sample_of_every_format():
+    assert [path.stem for path in SAMPLES] == [f"format-{k + 1}" for k in range(records.FORMAT)]
+
+
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.stem)
+def test_what_a_release_stored_opens_whole(path, idle, start):
+    """A sample is all keys of a server with jobs in every state, and what that release answered."""
+    (redis, service), sample = idle, json.loads(path.read_text())
+    with redis.redis.pipeline() as transaction:
+        for command, *arguments in sample["commands"]:
+            decoded = [
+                a if isinstance(a, str) else base64.b64decode(a["base64"]) for a in arguments
+            ]
+            transaction.execute_command(command, *decoded)
+        transaction.execute()
+    listed = service.http.get("/v1/jobs").json()["jobs"]
+    for then, now in zip(sample["jobs"], listed, strict=True):
+        kept = then if then["finished_at"] else {name: then[name] for name in ("id", "spec")}
+        assert {name: now[name] for name in kept} == kept
+    repeat = service.http.post(
+        "/v1/jobs", json=sample["request"], headers={"Idempotency-Key": "kept"}
+    )
+    assert repeat.json()["id"] == listed[-1]["id"]
+    start(Worker, redis_url=redis.url)
+    for then in sample["jobs"]:
+        if then["status"] in ("queued", "running", "succeeded"):
+            job = service.client.job(then["id"])
+            np.testing.assert_allclose(job.tensor(), SAMPLE_TENSOR, atol=1e-4)
+            assert len(job.result().residual_history) == job.report.iterations
+
+
+def test_a_newer_format_is_left_alone(idle, start):
+    redis, service = idle
+    job_id = service.http.post("/v1/jobs", json=body()).json()["id"]
+    redis.redis.hset(f"unsketch:job:{job_id}", "format", records.FORMAT + 1)
+    assert "newer release" in problem(service.http.get(f"/v1/jobs/{job_id}"), 503)["detail"]
+    worker = start(Worker, redis_url=redis.url)
+    until(lambda: "newer release" in worker.log.read_text())
+    redis.redis.hset(f"unsketch:job:{job_id}", "format", records.FORMAT)
+    job = service.client.job(job_id).wait(60)
+    assert (job.status, job.info.attempts) == ("succeeded", 1)
