@@ -8,7 +8,7 @@ import numpy as np
 from unsketch import NotRecoveredError, Operator, Report, Result
 from unsketch.arrays import Array, Shape
 from unsketch.lowrank import CP, LowRank, Tucker
-from unsketch.operators import KINDS
+from unsketch.operators import KINDS, Rows
 from unsketch.solvers import recover
 
 CUBE = (15, 15, 15)
@@ -94,5 +94,5 @@ class Trial:
         return np.flatnonzero(np.abs(values - clean) > 0)
 
 
-def operator_rows(operator: Operator, count: int) -> Any:
-    return KINDS[operator.kind].generate(operator._spec, np.arange(count))
+def operator_rows(operator: Operator, count: int, start: int = 0) -> Rows:
+    return KINDS[operator.kind].generate(operator._spec, np.arange(start, start + count))

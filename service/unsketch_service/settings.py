@@ -30,6 +30,7 @@ class Settings(WorkerSettings):
 
     max_body_bytes: ByteSize = Field(ByteSize(128 * _MIB), gt=0, le=500 * _MIB)
     max_json_depth: int = Field(MAX_DEPTH, ge=4, le=200)
+    max_text_cells: int = Field(2_000_000, ge=100)
     max_modes: int = Field(8, ge=2, le=8)
     max_mode_size: int = Field(1_000_000, ge=1)
     max_measurements: int = Field(10_000_000, ge=1, le=60_000_000)

@@ -1,11 +1,12 @@
 """From a request's body to a job that is within this server's limits."""
 
+import asyncio
 from collections.abc import AsyncGenerator, Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, TypeVar
 
 from fastapi import HTTPException, Request
 from pydantic import Field
-from starlette.concurrency import run_in_threadpool
 from starlette.formparsers import MultiPartException, MultiPartParser
 
 from unsketch import spec
@@ -21,6 +22,8 @@ _T = TypeVar("_T")
 _INLINE_BYTES = 1 << 16
 """A body up to this size is parsed faster than a thread would take it over."""
 _MAX_SPEC_BYTES = 1 << 16
+_PARSER = ThreadPoolExecutor(1, "parser")
+"""Parsing holds the GIL, so more threads would only multiply its memory."""
 
 
 class ReadingFields(spec.Request):
@@ -59,11 +62,13 @@ def _media_type(request: Request) -> str:
 
 
 def _json(data: bytes, settings: Settings) -> Any:
-    return json_files.loads(text.decode(data), settings.max_json_depth)
+    return json_files.loads(text.decode(data, settings.max_text_cells), settings.max_json_depth)
 
 
 async def _parsed(parse: Callable[[], _T], size: int) -> _T:
-    return parse() if size <= _INLINE_BYTES else await run_in_threadpool(parse)
+    if size <= _INLINE_BYTES:
+        return parse()
+    return await asyncio.get_running_loop().run_in_executor(_PARSER, parse)
 
 
 async def _bounded(request: Request, settings: Settings) -> AsyncGenerator[bytes, None]:
@@ -121,7 +126,7 @@ def _job_from_form(parts: dict[str, bytes], settings: Settings) -> Recovery:
         raise invalid("/spec", str(error)) from None
     given = {name: value.decode(errors="replace") for name, value in parts.items() if value}
     options = ReadOptions(**spec.parse(ReadingFields, given).model_dump())
-    file = read_measurements(data, options, settings.max_measurements)
+    file = read_measurements(data, options, settings.max_measurements, settings.max_text_cells)
     if isinstance(document, dict) and file.operator:
         document.setdefault("operator", file.operator)
     job_spec = spec.parse(spec.JobSpec, document)

@@ -152,6 +152,8 @@ def test_an_ambiguous_file_is_refused_and_the_named_cure_works(data, message, cu
     [
         ("", "no numbers"),
         ("1.5x\n2.5\n3.5", "Line 1"),
+        ("about 1.25\n2.5\n3.5", "Line 1"),
+        ("index,b\n0,\n1,\n2,", "no readings"),
         ("ERR\n2.5\n3.5", "Line 1"),
         ("0,ERR\n1,2.5\n2,3.5\n3,4.5", "Line 1"),
         ("1.5\noops\n3.5", "Line 2"),

@@ -83,7 +83,7 @@ def test_waiting_and_cancelling(run, service):
             "diverged",
         ),
         (
-            f"recover b.csv --shape 8,7,6 --seed 0 -o out.npy --retry-for 0 --url http://127.0.0.1:{{port}}",
+            "recover b.csv --shape 8,7,6 --seed 0 -o out.npy --retry-for 0 --url http://127.0.0.1:{port}",
             4,
             "Cannot reach",
         ),

@@ -48,7 +48,8 @@ def test_the_encoder_matches_the_reference_rows(case, tmp_path):
         #include "{ROOT / "examples/encoder.c"}"
         #undef main
         int main(void) {{
-            Operator op = {{UINT64_C({case["seed"]}), 1, 3, {{{case["n"]}, {case["n"]}, {case["n"]}}}}};
+            Operator op = {{UINT64_C({case["seed"]}), 1, 3, {{0}}}};
+            op.shape[{case["mode"]}] = {case["n"]};
             double out[4];
             for (int j = 0; j < {case["n"]}; j++) {{
                 four_entries(&op, {case["mode"]}, {case["row"]}, j / 4, out);

@@ -33,7 +33,9 @@ def test_the_pages_load_nothing_from_elsewhere(service):
 def test_schemathesis_finds_no_crash_and_no_mismatch(start, tmp_path):
     service = start(Service, max_wait_seconds=1, max_job_seconds=2, api_keys="fuzzer")
     job = service.http.post("/v1/jobs", json=body(), headers={"Prefer": "wait=1"}).json()
-    checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance,response_schema_conformance,negative_data_rejection,ignored_auth"
+    conformance = ("status_code", "content_type", "response_headers", "response_schema")
+    checks = ",".join(f"{part}_conformance" for part in conformance)
+    checks += ",not_a_server_error,negative_data_rejection,ignored_auth"
     # Random ids would only ever find 404, so the reading routes get a real one.
     (tmp_path / "schemathesis.toml").write_text(
         f'[[operations]]\ninclude-method = "GET"\nparameters = {{ "path.id" = "{job["id"]}" }}\n'

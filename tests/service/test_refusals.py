@@ -166,7 +166,7 @@ def test_limits_on_size_queue_and_waiting(start):
         "max_waiting_clients": 1,
         "max_modes": 3,
     }
-    service = start(Service, workers=0, max_measurements=300, **limits)
+    service = start(Service, workers=0, max_measurements=300, max_text_cells=400, **limits)
     http = service.http
     for kind in ("application/json", "multipart/form-data; boundary=x"):
         chunks = iter(
@@ -174,13 +174,17 @@ def test_limits_on_size_queue_and_waiting(start):
         )
         problem(http.post("/v1/jobs", content=chunks, headers={"Content-Type": kind}), 413)
     with socket.create_connection(("127.0.0.1", service.settings["port"]), 20) as connection:
-        head = "POST /v1/jobs HTTP/1.1|Host: localhost|Content-Type: application/json|Content-Length: 999999||"
+        head = "POST /v1/jobs HTTP/1.1|Host: localhost|Content-Length: 999999|"
+        head += "Content-Type: application/json||"
         connection.sendall(head.replace("|", "\r\n").encode())
         assert connection.recv(12) == b"HTTP/1.1 413"
     for fields in ({"measurements": [1] * 301}, {"operator": {"shape": [2] * 4, "seed": 0}}):
         assert (
             "UNSKETCH_MAX_M" in problem(http.post("/v1/jobs", json=body() | fields), 422)["detail"]
         )
+    assert (
+        ".npy" in problem(http.post("/v1/jobs", json=body(measurements=[1] * 500)), 422)["detail"]
+    )
 
     url = http.post("/v1/jobs", json=body()).headers["Location"]
     with ThreadPoolExecutor() as pool:

@@ -53,6 +53,8 @@ class Connection:
             base_url=address,
             headers={"Authorization": f"Bearer {api_key}"} if api_key else {},
             transport=transport,
+            # Each waiting thread holds a connection, and must not keep the others from theirs.
+            limits=httpx2.Limits(max_connections=None, max_keepalive_connections=20),
             # A proxy from the environment has its own idea of what loopback is.
             trust_env=address.host not in ("127.0.0.1", "localhost", "::1"),
         )

@@ -50,14 +50,17 @@ class MeasurementFile:
 
 
 def read_measurements(
-    data: bytes, options: ReadOptions | None = None, max_readings: int = _MAX_READINGS
+    data: bytes,
+    options: ReadOptions | None = None,
+    max_readings: int = _MAX_READINGS,
+    max_text_cells: int = _MAX_READINGS,
 ) -> MeasurementFile:
-    """Read a file's contents. `max_readings` is checked before anything of that size is made."""
+    """Read a file's contents. The limits are checked before anything of that size is made."""
     options = options or ReadOptions()
     try:
         if (arrays := _arrays_in(data)) is not None:
             return _from_arrays(arrays, options, max_readings)
-        content = text.decode(data)
+        content = text.decode(data, max_text_cells)
         if json_files.looks_like_json(content):
             values, operator = json_files.read(content, options)
             spec = None if operator is None else parse(OperatorSpec, operator, "/operator")

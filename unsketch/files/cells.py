@@ -19,6 +19,7 @@ _TIDY = str.maketrans({"\u2212": "-", "\u00a0": "", "\u202f": "", "\u2019": "", 
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[ed][-+]?\d+)?", re.ASCII | re.IGNORECASE)
 _BOTCHED = re.compile(
     r"[-+(<>~=$\u2013]*[.,]?\d\S*(?: \S{1,2})?|\S[.,]\d+|[-+]?inf(?:inity)?|err(?:or)?|"
+    r"[^\W\d]+[ :=]*[-+]?\d+[.,]\d{2,}(?:e[-+]?\d+)?|"
     r"over(?:flow|load)|missing|lost|#\S+[!?]|[-?*#.\u2013\u2014]{1,2}",
     re.IGNORECASE,
 )

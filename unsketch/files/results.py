@@ -17,7 +17,7 @@ from unsketch.spec import Report
 OutputType: TypeAlias = Literal["float64", "float32"]
 
 _SLAB_ENTRIES = 1 << 19
-_INTEGER = r"\s*([-+]?\d{1,18})?\s*"
+_INTEGER = r"\s*+([-+]?\d{1,18})?\s*+"
 _RANGE = re.compile(f"{_INTEGER}:{_INTEGER}(?::{_INTEGER})?", re.ASCII)
 
 

@@ -25,7 +25,7 @@ class Table(NamedTuple):
     delimiter: str
 
 
-_LINE_END = re.compile(r"\r*\n|\r")
+_LINE_END = re.compile(r"\r{0,2}\n|\r")
 _COMMENT = re.compile(r'"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+(?:$|[,;\t]))|%|//)')
 _TRAILING_COMMENT = re.compile(r"(?<=[\w.])\s+(?:#(?!N/A|NV\b)|//).*")
 _COMMA_NUMBER = re.compile(r"[-+\u2212]?[\d.]*\d(?:,\d+)*(?:\.\d+)?(?:[eE][-+]?\d+)?")
@@ -77,7 +77,7 @@ def _delimiter(lines: list[Cell], options: ReadOptions) -> str:
     for mark in "\t;|":
         if common(re.escape(mark)):
             return mark
-    if sample and common(r"[^,] +[^, ]") and all(map(is_value, sample[-1].text.split())):
+    if sample and common(r"[^, ] +[^, ]") and all(map(is_value, sample[-1].text.split())):
         return " "
     if not any("," in line.text for line in sample):
         return " " if common(" ") else _ONE_COLUMN

@@ -7,6 +7,7 @@ that follow. Hence only a line that cannot be a reading is skipped, and a doubt 
 import codecs
 import itertools
 import re
+import sys
 from collections import Counter
 
 import numpy as np
@@ -27,7 +28,8 @@ _INDEX_NAMES = {"index", "idx", "i", "row", "#", "no", "no.", "nr", "nr."}
 _SAMPLE = 200
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, max_cells: int = sys.maxsize) -> str:
+    """The text. Parsed, each cell takes some hundred bytes, so they are counted first."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     start = data[:4096]
     if not encoding and start.count(0) > len(start) / 3:
@@ -41,14 +43,17 @@ def decode(data: bytes) -> str:
         raise InvalidInputError(
             "This is binary data of no known format. Save it as .npy, .npz, .mat, JSON or CSV."
         )
+    if len(content) > max_cells and max_cells < max(
+        len(content.split(maxsplit=max_cells)),
+        *(sum(map(content.count, marks)) for marks in ("\n", "\r", ",;\t|", "[{")),
+    ):
+        raise InvalidInputError(
+            f"The text has more than {max_cells} cells or lines. Send a .npy file instead."
+        )
     return content
 
 
 def read(content: str, options: ReadOptions, max_readings: int) -> Array:
-    if max(map(content.count, "\n\r")) > max_readings + 1000:
-        raise InvalidInputError(
-            f"The file has more than {max_readings} lines. Send fewer readings."
-        )
     table = parse_table(content, options)
     numeric = [row for row in table.rows if any(map(is_number, row.cells))]
     if not numeric:
@@ -137,11 +142,12 @@ def _index_column(
 ) -> int | None:
     chosen = _named_column(header, options.column) if options.column else None
     others = [column for column in columns if column != chosen]
+    for column in others:
+        name = header.cell(column).text.lower()
+        if name in _INDEX_NAMES and (len(columns) > 1 or name == "index"):
+            return column
     if len(columns) < 2:
         return None
-    for column in others:
-        if header.cell(column).text.lower() in _INDEX_NAMES:
-            return column
     texts = [row.cell(columns[0]).text for row in rows if any(row.cells)][:_SAMPLE]
     counts = [index for index in map(_as_index, texts) if index >= 0]
     rising = sum(a < b for a, b in itertools.pairwise(counts))
@@ -176,6 +182,8 @@ def _value_column(header: Row, rows: list[Row], columns: list[int], options: Rea
                 f"Column {quoted(options.column)} holds no readings. Use another."
             )
         return chosen
+    if not columns:
+        raise InvalidInputError("The file has an index, but no readings. Add their column.")
     if len(columns) > 1:
         row = next((row for row in rows if row.cell(columns[1]).text), rows[0])
         names = [header.cell(column).text or str(column + 1) for column in columns]

@@ -36,7 +36,7 @@ _TINY_WORK = 4e7
 
 def refine(fit: Fit, run: Run, min_gain: float = 2e-3, patience: int = 2) -> Fit:
     """Iterate to the tolerance, or until `patience` steps in a row gain under `min_gain`."""
-    damping, slow_steps = 0.1 * min(fit.residual, 1.0), 0
+    damping, slow_steps = 0.03 * min(fit.residual, 1.0), 0
     for _ in range(_MAX_STEPS):
         if run.is_met_by(fit.residual) or run.exhausted or slow_steps == patience:
             break

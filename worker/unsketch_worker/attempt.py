@@ -73,8 +73,8 @@ class Attempt:
             if time.monotonic() > deadline:
                 self._horse.replace()
                 detail = (
-                    f"The job ran far past the limit of {assignment.time_limit:g} s. Send a smaller "
-                    "one, or ask the operator to raise UNSKETCH_MAX_JOB_SECONDS."
+                    f"The job ran far past the limit of {assignment.time_limit:g} s. Send a "
+                    "smaller one, or ask the operator to raise UNSKETCH_MAX_JOB_SECONDS."
                 )
                 problem = failure("timed-out", "The job timed out", detail)
                 fields = {"status": b"failed", "error": problem.model_dump_json().encode()}

@@ -1,0 +1,140 @@
+"""The solvers' speed and memory, each beside a peer in the same run, on one BLAS thread."""
+
+import math
+import statistics
+from functools import partial
+from typing import Any
+
+import numpy as np
+from tensorly.decomposition import parafac, tucker
+from tensorly.regression import TuckerRegressor
+
+from benchmarks.harness import in_fresh_process, label, memory_bytes, options, row, seconds, table
+from benchmarks.problems import CUBE, SUCCESS, Trial, draw, operator_rows
+from unsketch import Operator
+from unsketch.arrays import Array, Shape
+from unsketch.solvers import recover
+from unsketch.solvers.fit import Fit
+from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.trim_tiht import TrimTiht
+from unsketch.spec import SolverSpec
+
+MB = 1e6
+
+
+def written_out(operator: Operator, count: int) -> Array:
+    """The m by N matrix, which only the peers need."""
+    rows, matrix = operator_rows(operator, count), np.empty((count, math.prod(operator.shape)))
+    for start in range(0, count, 100):
+        matrix[start : start + 100] = rows.take(slice(start, start + 100)).transposed_matrix().T
+    return matrix
+
+
+def regressor_seconds(trial: Trial, rank: int) -> float:
+    """At the loosest `tol` that reaches the error. Its matrix is built beforehand, untimed."""
+    count = len(trial.measurements)
+    design = written_out(trial.operator, count).reshape(count, *trial.truth.shape)
+    for exponent in range(3, 12):
+        peer = TuckerRegressor([rank] * 3, 10.0**-exponent, 1e-6, random_state=0, verbose=0)
+        elapsed = seconds(partial(peer.fit, design, trial.measurements))
+        if np.linalg.norm(peer.weight_tensor_ - trial.truth) < SUCCESS * np.linalg.norm(
+            trial.truth
+        ):
+            return elapsed
+    return math.nan
+
+
+def regressor(seeds: range) -> None:
+    table("To error 1e-4", "m", "auto, ms", "TuckerRegressor, ms", "Times faster")
+    for shape, rank, count, trials in ((CUBE, 2, 1050, seeds), ((30,) * 3, 3, 2700, seeds[:3])):
+        pairs = []
+        for seed in trials:
+            trial = Trial.random(shape, {"tucker": rank}, count, seed)
+            ours = partial(recover, trial.operator, trial.measurements, rank, tolerance=SUCCESS / 2)
+            assert trial.error(ours()) < SUCCESS
+            if not math.isnan(theirs := regressor_seconds(trial, rank)):
+                pairs.append((1e3 * seconds(ours, 31), 1e3 * theirs))
+        ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+        row(label(shape, {"tucker": rank}), count, ours, round(theirs), round(theirs / ours))
+
+
+def trim_iteration(dense: bool, seed: int) -> tuple[float, int]:
+    shape, count, trim = (50,) * 3, 5000, 1000
+    trial = Trial.random(shape, {"tucker": 2}, count, seed)
+    step = TrimTiht(Run(SolverSpec(method="trim_tiht", trim=trim)))
+    readings = Readings(operator_rows(trial.operator, count), trial.measurements)
+    fit = step(Fit(readings, draw(shape, {"tucker": 2}, np.random.default_rng(0)).scaled(0.1)))
+    if not dense:
+        return seconds(lambda: step(Fit(readings, fit.model)), 15), memory_bytes()
+    matrix = written_out(trial.operator, count)
+
+    def with_matrix() -> None:
+        tensor = fit.model.to_tensor()
+        residuals = trial.measurements - matrix @ tensor.ravel()
+        residuals[np.argpartition(np.abs(residuals), -trim)[-trim:]] = 0
+        fit.model.refitted(tensor + (residuals @ matrix).reshape(shape) / (count - trim))
+
+    return seconds(with_matrix, 5), memory_bytes()
+
+
+def trim(seeds: range) -> None:
+    table("One TrimTIHT iteration, 50x50x50, m = 5000", "ms", "Times faster", "Process peak, MB")
+    results = [in_fresh_process(trim_iteration, dense, seeds[0]) for dense in (True, False)]
+    for name, (elapsed, peak) in zip(("Dense NumPy matrix", "unsketch"), results, strict=True):
+        row(name, 1e3 * elapsed, results[0][0] / elapsed, round(peak / MB))
+
+
+def projection(seeds: range) -> None:
+    table("Projecting 15x15x15 to rank 3, warm", "unsketch, ms", "tensorly, ms", "Times faster")
+    for form, decompose, rank in (("tucker", tucker, [3] * 3), ("cp", parafac, 3)):
+        rng = np.random.default_rng(seeds[0])
+        model = draw(CUBE, {form: 3}, rng).normalized()
+        tensor = model.to_tensor() + 0.002 * model.norm() * rng.standard_normal(CUBE)
+        start = (None, model.factors) if form == "cp" else model.to_tensorly()
+        ours = seconds(partial(model.refitted, tensor), 51)
+        theirs = seconds(partial(decompose, tensor, rank, init=start, tol=1e-4), 51)
+        row(form, 1e3 * ours, 1e3 * theirs, theirs / ours)
+
+
+def large(shape: Shape, rank: dict[str, Any], count: int, seed: int) -> tuple[float, ...]:
+    """Error, seconds, the seconds of one pass, and the process's memory before and at its peak."""
+    truth, operator = draw(shape, rank, np.random.default_rng(seed), mean=0), Operator(shape, seed)
+    values = np.concatenate(
+        [operator_rows(operator, 2000, start).predict(truth) for start in range(0, count, 2000)]
+    )
+    before, result = memory_bytes("VmRSS"), recover(operator, values, rank)
+    peak, rows = memory_bytes(), operator_rows(operator, count)
+    # The norm of a difference loses half its digits; fresh rows do not.
+    fresh = operator_rows(operator, 2000, count)
+    error = np.linalg.norm(fresh.predict(result._model) - fresh.predict(truth))
+    error /= np.linalg.norm(fresh.predict(truth))
+    return error, result.report.seconds, seconds(lambda: rows.predict(truth), 7), before, peak
+
+
+def scale(seeds: range) -> None:
+    table("Problem", "m", "Error", "Seconds", "In passes", "Process peak, MB", "Solver's share, MB")
+    for rank in ({"tucker": 5}, {"cp": 5}):
+        for count in (40_000, 400_000):
+            case = ((256,) * 3, rank, count, seeds[0])
+            error, elapsed, one_pass, before, peak = in_fresh_process(large, *case)
+            memory = round(peak / MB), round((peak - before) / MB)
+            row(label(*case[:2]), count, error, elapsed, round(elapsed / one_pass), *memory)
+
+
+def limit(seeds: range) -> None:
+    table("time_limit on noise, 100x100x100, m = 20,000, rank 12", "Seconds taken")
+    noise = np.random.default_rng(seeds[0]).standard_normal(20_000)
+    trial = Trial(np.zeros(0), Operator((100,) * 3, seeds[0]), noise)
+    for allowed in (0.5, 1.0, 2.0):
+        row(allowed, trial.solve(rank=12, time_limit=allowed)[1].seconds)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (regressor, trim, projection, scale, limit)}
+    chosen = options(__doc__, *parts)
+    for name in chosen.only:
+        parts[name](range(chosen.seed, chosen.seed + (2 if chosen.quick else 9)))
+
+
+if __name__ == "__main__":
+    main()
