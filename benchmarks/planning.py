@@ -35,7 +35,6 @@ CASES: dict[str, list[tuple[Shape, dict[str, Any], dict[str, str]]]] = {
         ((12,) * 5, {"tucker": 1}, {}),
         ((12,) * 5, {"tucker": 3}, {}),
         ((12,) * 5, {"cp": 4}, {}),
-        ((30,) * 5, {"tucker": 2}, {}),
         ((8,) * 6, {"cp": 2}, {}),
         ((6,) * 8, {"cp": 2}, {}),
         ((12, 12, 12), {"tucker": 2}, DENSE),

@@ -38,9 +38,9 @@ class Rows(ABC):
     def entries_per_row(shape: Shape) -> int:
         """How many numbers one row takes to store."""
 
-    @property
+    @staticmethod
     @abstractmethod
-    def tail_order(self) -> int:
+    def tail_order(shape: Shape) -> int:
         """A measurement's tails are at most those of a product of this many Gaussians."""
 
     @abstractmethod

@@ -49,8 +49,8 @@ class DenseRows(Rows):
     def entries_per_row(shape: Shape) -> int:
         return math.prod(shape)
 
-    @property
-    def tail_order(self) -> int:
+    @staticmethod
+    def tail_order(shape: Shape) -> int:
         return 1
 
     def take(self, rows: Array | slice) -> Self:

@@ -58,9 +58,9 @@ class FaceSplittingRows(Rows):
     def entries_per_row(shape: Shape) -> int:
         return sum(shape)
 
-    @property
-    def tail_order(self) -> int:
-        return len(self.shape)
+    @staticmethod
+    def tail_order(shape: Shape) -> int:
+        return len(shape)
 
     def take(self, rows: Array | slice) -> Self:
         return type(self)([np.ascontiguousarray(v[:, rows]) for v in self.vectors])
@@ -109,7 +109,7 @@ class FaceSplittingRows(Rows):
         A measurement is large when its vector a lies along the mode's subspace: for Gaussian
         rows E[b^2 a a^T] = |X|^2 I + 2 X_(k) X_(k)^T. The logarithm tames the tails.
         """
-        spread = 2.0**self.tail_order
+        spread = 2.0 ** len(self.shape)
         weights = np.log(np.clip(np.abs(values), 1 / spread, spread))
         weights = (weights - weights.mean()).astype(self._dtype)
         vectors = self.vectors[mode]

@@ -26,32 +26,39 @@ _INTERPOLATING = 1e-6
 """A residual that noise would not allow, nor a spurious minimum with readings to spare."""
 
 
-def assess(fit: Fit, run: Run, *, at_minimum: bool) -> tuple[Verdict, float]:
-    """The verdict and the estimated relative error."""
+def assess(fit: Fit, run: Run, *, at_minimum: bool) -> tuple[Fit, Verdict, float]:
+    """The fit, or an exact one that turned up on the way; its verdict; its estimated error."""
     reproduced = run.is_met_by(fit.residual)
-    if at_minimum or reproduced or fit.residual >= USELESS:
-        error = _error_at_minimum(fit, run)
-    else:
-        # An unfinished fit's error hides where the rows are weak. The nearest minimum shows it.
-        minimum = refine(fit, run.aside())
-        gap = fit.model.distance(minimum.model) / _signal(minimum)
-        error = math.hypot(gap, _error_at_minimum(minimum, run))
-    return "not_recovered" if error >= USELESS else "exact" if reproduced else "approximate", error
+    # An unfinished fit's error hides where the rows are weak. The nearest minimum shows it.
+    unfinished = not (at_minimum or reproduced or fit.residual >= USELESS)
+    minimum = refine(fit, run.aside()) if unfinished else fit
+    opinions = _second_opinions(minimum, run)
+    if at_minimum and not reproduced and opinions and run.is_met_by(opinions[-1].residual):
+        run.record(opinions[-1].residual)
+        return assess(opinions[-1], run, at_minimum=True)
+    error = _error_at_minimum(minimum, opinions, run)
+    if unfinished:
+        error = math.hypot(error, fit.model.distance(minimum.model) / _signal(minimum))
+    verdict: Verdict = "exact" if reproduced else "approximate"
+    return fit, "not_recovered" if error >= USELESS else verdict, error
 
 
-def _error_at_minimum(fit: Fit, run: Run) -> float:
-    count, dof = fit.readings.count, fit.model.dof
+def _error_at_minimum(fit: Fit, opinions: list[Fit], run: Run) -> float:
     informative = np.count_nonzero(fit.inliers(fit.readings.values))
-    if count - len(fit.outliers) <= dof or (len(fit.outliers) and informative <= dof):
+    if fit.spare <= len(fit.outliers) or (len(fit.outliers) and informative <= fit.model.dof):
         return 1.0
+    if fit.residual <= _INTERPOLATING and not _is_determined(fit, run):
+        return 1.0
+    # Two independent fits are sqrt(2) times as far from each other as from their mean.
+    disagreement = min((fit.model.distance(other.model) for other in opinions), default=0.0)
+    return min(math.hypot(_misfit(fit), disagreement / math.sqrt(2)) / _signal(fit), 1e3)
+
+
+def _misfit(fit: Fit) -> float:
+    """The size of the residuals on unseen rows, if the fit is in the right basin."""
     # The best of many tries flatters, when only a handful of readings can contradict it.
-    misfit = root_mean_square(fit.inliers(fit.residuals)) * fit.optimism * (1 + 8 / fit.spare)
-    error = misfit / _signal(fit)
-    if fit.residual <= _INTERPOLATING:
-        return error if _is_determined(fit, run) else 1.0
-    if error < USELESS and count < (6 if error > _DOUBTFUL else 1.5) * dof:
-        error = math.hypot(misfit, _disagreement(fit, misfit, run) / math.sqrt(2)) / _signal(fit)
-    return min(error, 1e3)
+    luck = 1 + 8 / max(fit.spare, 1)
+    return root_mean_square(fit.inliers(fit.residuals)) * fit.optimism * luck
 
 
 def _signal(fit: Fit) -> float:
@@ -61,17 +68,21 @@ def _signal(fit: Fit) -> float:
     return float(fit.model.norm() ** trust * measured ** (1 - trust)) or 1e-30
 
 
-def _disagreement(fit: Fit, misfit: float, run: Run) -> float:
-    """The distance to the nearest of a few fresh solves, each without some of the rows."""
-    readings, model, nearest = fit.readings, fit.model, math.inf
-    left_out = max(1, min(readings.count // 8, fit.spare // 3))
+def _second_opinions(fit: Fit, run: Run) -> list[Fit]:
+    """For a doubtful fit, fresh solves without some of the rows, until one settles the matter."""
+    readings, model, error = fit.readings, fit.model, _misfit(fit) / _signal(fit)
+    scarce = readings.count < (6 if error > _DOUBTFUL else 1.5) * model.dof
+    if not scarce or error >= USELESS or fit.residual <= _INTERPOLATING or fit.spare < 1:
+        return []
+    opinions, left_out = [], max(1, min(readings.count // 8, fit.spare // 3))
     for _ in range(_SECOND_OPINIONS):
         kept = np.sort(run.rng.permutation(readings.count)[left_out:])
-        fresh = auto.solve(readings.take(kept), type(model), model.ranks, run.aside())
-        nearest = min(nearest, model.distance(fresh.model))
-        if nearest <= misfit:
+        fresh = auto.solve(readings.take(kept), type(model), model.ranks, run.aside()).model
+        opinions.append(Fit(readings, fresh))
+        agrees = model.distance(fresh) <= _misfit(fit)
+        if agrees or run.is_met_by(opinions[-1].residual) or run.out_of_time:
             break
-    return nearest
+    return opinions
 
 
 def _is_determined(fit: Fit, run: Run) -> bool:

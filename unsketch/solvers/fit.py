@@ -69,7 +69,7 @@ class Fit:
     @cached_property
     def outliers(self) -> Array:
         """The positions of the corrupted readings, in increasing order."""
-        sizes, order = np.abs(self.residuals), self.readings.rows.tail_order
+        sizes, order = np.abs(self.residuals), self.readings.rows.tail_order(self.model.shape)
         shape, median, unlikely = _clean_tails(order)
         suspects = np.flatnonzero(
             sizes > max(unlikely * self.scale, _NEGLIGIBLE * self.readings.size)

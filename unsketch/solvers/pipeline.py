@@ -59,7 +59,8 @@ def solve(
         size = max([1.0, *run.history[-1:]])
         return _outcome(job, run, zero, "not_recovered", size, size, advice.after_divergence(job))
     cut_short = run.exhausted
-    verdict, error = assess(fit, run, at_minimum=job.spec.solver.method == "auto" and not cut_short)
+    at_minimum = job.spec.solver.method == "auto" and not cut_short
+    fit, verdict, error = assess(fit, run, at_minimum=at_minimum)
     model = fit.model
     if job.ranks and model.ranks != job.ranks:
         model = model.padded(job.ranks, run.rng)

@@ -20,6 +20,8 @@ made by the model's own error, and is stronger in some directions than in others
 _PATIENCE = 2
 """Rungs without gain before the search ends. A flat step may come before a steep one."""
 _WORTHWHILE = 0.98
+_UNEXPLAINED = 0.5
+_GROPING_OVERSAMPLING = 3
 _MIN_OVERSAMPLING = 1.6
 """Readings per free parameter below which no rank is tried: the fit would mean little."""
 _FAINT = 1e-4
@@ -35,16 +37,21 @@ def search_ranks(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
     """
     best = frontier = fit
     misses = 0
-    while not run.is_met_by(best.residual) and misses < _PATIENCE and not run.exhausted:
+    while not run.is_met_by(best.residual) and not run.exhausted:
+        # While most is unexplained, the tensor may have many equal components, and no low rank
+        # gains much. The search then goes on for as long as the readings could show more.
+        groping = best.residual * best.optimism > _UNEXPLAINED
+        may_show = fit.readings.count > _GROPING_OVERSAMPLING * frontier.model.dof
+        if misses >= _PATIENCE and not (groping and may_show):
+            break
         roomy = _next_rung(frontier, tuple(r + 1 for r in ceiling), run)
         candidate = _cut_back(roomy, ceiling, run)
-        if candidate is frontier:
+        if candidate is frontier or (roomy is frontier and misses >= _PATIENCE):
             break
-        if candidate.score < _WORTHWHILE * best.score:
-            frontier, misses = candidate, 0
-        else:
-            # Where the ranks cannot grow, start again from the pruned model instead.
-            frontier, misses = candidate if roomy is frontier else roomy, misses + 1
+        gained = candidate.score < _WORTHWHILE * best.score
+        misses = 0 if gained else misses + 1
+        # Where the ranks cannot grow, start again from the pruned model instead.
+        frontier = candidate if (gained and not groping) or roomy is frontier else roomy
         best = better(best, candidate, run)
     return best if best is fit else refine(best, run)
 
