@@ -72,6 +72,9 @@ class FaceSplittingRows(Rows):
         return contract_columns(tensor.astype(self._dtype, copy=False), self.vectors)
 
     def adjoint(self, values: Array) -> Array:
+        if len(self.shape) > 2 and np.count_nonzero(values) < 0.95 * self.count and values.any():
+            # A row costs as much as the whole tensor, so trimmed ones are worth leaving out.
+            return self.take(np.flatnonzero(values)).adjoint(values[values != 0])
         return sum_outer_products(values.astype(self._dtype, copy=False), self.vectors)
 
     def gram(self) -> Array:

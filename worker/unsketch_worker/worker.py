@@ -72,6 +72,10 @@ class _Worker(BaseWorker):
         lease = Lease(self._store, job.id)
         Attempt(lease, self._horse, lambda: self._stop.received, self._beat).run()
 
+    def set_state(self, state: str, pipeline: Any = None) -> None:
+        """The next heartbeat carries it. A write of its own would cost every job a disk sync."""
+        self._state = state
+
     def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
         if self._stop.received:
             raise StopRequested
@@ -81,7 +85,7 @@ class _Worker(BaseWorker):
         if time.monotonic() - self._last_beat >= _PRESENCE_SECONDS / 5:
             with self.connection.pipeline() as pipeline:
                 # After an outage the worker's entry may have expired, so it is written in full.
-                pipeline.hset(self.key, mapping=self.serialize())
+                pipeline.hset(self.key, mapping={**self.serialize(), "state": self._state})
                 worker_registration.register(self, pipeline)
                 super().heartbeat(_PRESENCE_SECONDS, pipeline)
                 pipeline.execute()
