@@ -38,7 +38,8 @@ def peak(
     truth = with_condition(draw(shape, {"cp": 30}, rng), 100) if choose else draw(shape, rank, rng)
     block = 50 if kind == "dense" else 500
     parts = [operator_rows(operator, block, k).predict(truth) for k in range(0, count, block)]
-    values = np.concatenate(parts) + 0.1 * truth.norm() * (not choose) * rng.standard_normal(count)
+    values = np.concatenate(parts)[:count]
+    values += 0.1 * truth.norm() * (not choose) * rng.standard_normal(count)
     solver = {"method": method, "time_limit": seconds}
     job = Recovery.check(job_spec(operator, rank, solver), values)
     allowed = job.memory_bytes()

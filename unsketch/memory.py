@@ -14,8 +14,10 @@ DIRECT_SOLVE_WORK = 2e9
 """A Jacobian is written out only while (rows) * (columns)^2 is below this."""
 DESIGN_ENTRIES = 2_000_000
 """Annealing writes out the Jacobian by one parameter only if it has at most this many entries."""
+SECOND_OPINION_BELOW = 6
+"""Readings per free parameter from which on no fit is checked on a copy of the operator."""
 _WORKSPACE = 96 << 20
-"""Covers what those two allow, and the blocked kernels' temporaries."""
+"""Covers what the first two allow, and the blocked kernels' temporaries."""
 
 
 def estimate_bytes(
@@ -23,10 +25,10 @@ def estimate_bytes(
 ) -> int:
     size, row = math.prod(shape), KINDS[kind].entries_per_row(shape)
     factor_entries = sum(n * r for n, r in zip(shape, ranks, strict=True))
-    # The operator in float64 and float32; a fold's copy of it; a few fits' vectors.
-    total = count * (12 * row + 40 * sum(ranks) + 250)
-    if count < 4 * form.count_dof(shape, ranks):
-        total += count * 12 * row
+    # The operator in float64 and float32, and a few fits' vectors.
+    total = count * (13 * row + 40 * sum(ranks) + 250)
+    if count < SECOND_OPINION_BELOW * form.count_dof(shape, ranks):
+        total += count * 13 * row
     total += 200 * (form.count_dof(shape, ranks) + factor_entries) + 8_000 * max(shape)
     total += 40 * max(shape) * min(size // max(shape), form.count_dof(shape, ranks) // min(ranks))
     if row >= size:  # Rows as large as the tensor have partial products, and Jacobians, to match.

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from unsketch.memory import SECOND_OPINION_BELOW
 from unsketch.solvers import auto
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.gauss_newton import refine
@@ -71,7 +72,7 @@ def _signal(fit: Fit) -> float:
 def _second_opinions(fit: Fit, run: Run) -> list[Fit]:
     """For a doubtful fit, fresh solves without some of the rows, until one settles the matter."""
     readings, model, error = fit.readings, fit.model, _misfit(fit) / _signal(fit)
-    scarce = readings.count < (6 if error > _DOUBTFUL else 1.5) * model.dof
+    scarce = readings.count < (SECOND_OPINION_BELOW if error > _DOUBTFUL else 1.5) * model.dof
     if not scarce or error >= USELESS or fit.residual <= _INTERPOLATING or fit.spare < 1:
         return []
     opinions, left_out = [], max(1, min(readings.count // 8, fit.spare // 3))
