@@ -12,6 +12,7 @@ from tensorly.datasets import load_kinetic
 
 from benchmarks.problems import CUBE, Trial, draw, operator_rows, with_condition
 from benchmarks.recovery import FEW, UNUSUAL, dof
+from benchmarks.services import slow_job
 from unsketch import InvalidInputError, NotRecoveredError, Operator
 from unsketch.planning import make_plan
 from unsketch.problem import Recovery, job_spec
@@ -163,12 +164,11 @@ def test_nothing_of_the_tensors_size_is_allocated(form):
     assert peak < Recovery.check(job_spec(operator, {form: 2}, {}), values).memory_bytes()
 
 
-def test_the_time_limit_ends_a_run_that_would_go_on_for_hours():
-    trial = Trial.random(CUBE, TUCKER, 1050, 0)
-    options = {"method": "tiht", "step": 0.002, "max_iterations": 10**9, "tolerance": 1e-300}
-    _, report = trial.solve(rank=2, time_limit=0.2, **options)
+def test_the_time_limit_ends_a_run_long_before_it_would_converge():
+    trial, options = slow_job(600)
+    _, report = trial.solve(time_limit=0.2, **options)
+    assert report.seconds >= 0.2
     assert report.verdict != "exact"
-    assert 0 < report.iterations < 2000
 
 
 def test_an_expired_limit_still_gives_an_assessed_answer():

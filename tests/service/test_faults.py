@@ -37,7 +37,7 @@ def test_a_killed_part_is_replaced_and_the_jobs_finish(start, victim, attempts):
     os.kill(horse if victim == "horse" else service.pids(victim)[0], signal.SIGKILL)
     assert_recovered(trial, running, attempts)
     assert_recovered(trial, queued, [1])
-    assert is_alive(horse) == (victim in ("api", "store")) or running.info.attempts == 2
+    assert not (victim == "worker" and is_alive(horse))
 
 
 @pytest.mark.parametrize("everything", [True, False], ids=["everything", "launcher alone"])

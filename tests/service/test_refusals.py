@@ -9,8 +9,7 @@ import httpx2
 import numpy as np
 import pytest
 
-from benchmarks.problems import Trial
-from benchmarks.services import Service, until
+from benchmarks.services import Service, slow_job, until
 from tests.helpers import body, npy, problem, small_trial
 from tests.library.test_files import lying_npy
 from unsketch import AuthenticationError, Client, JobNotFoundError
@@ -207,13 +206,12 @@ def test_limits_on_size_queue_and_waiting(start):
 
 
 def test_limits_on_run_time_and_download(start):
-    service = start(Service, max_job_seconds=1, max_download_bytes=1000)
-    trial = Trial.random((8, 7, 6), {"tucker": 2}, 2000, 0)
-    endless = {"method": "tiht", "step": 0.001, "max_iterations": 10**9, "tolerance": 1e-300}
-    job = service.client.submit(trial.operator, trial.measurements, 2, **endless).wait()
+    service = start(Service, max_job_seconds=1, max_download_bytes=2000)
+    trial, options = slow_job(600)
+    job = service.client.submit(trial.operator, trial.measurements, **options).wait()
     assert job.report.seconds >= 1
     assert job.report.verdict != "exact"
     job = service.client.submit(trial.operator, trial.measurements).wait()
     refusal = problem(service.http.get(f"/v1/jobs/{job.id}/result.npy"), 422)
     assert re.search("slice.*factors", refusal["detail"])
-    assert job.tensor("0").shape == (7, 6)
+    assert job.tensor("0").shape == (15, 15)

@@ -2,6 +2,8 @@
 
 import base64
 import json
+import os
+import pickle
 
 import numpy as np
 import pytest
@@ -36,6 +38,20 @@ def test_only_the_current_lease_can_act(idle):
     job.cancel()
     assert not current.finish("succeeded", {})
     assert job.refresh().status == "cancelled"
+
+
+def test_a_pickle_in_rqs_keys_is_never_loaded(idle, start, tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "unpickled"),)
+
+    redis, service = idle
+    job_id = service.http.post("/v1/jobs", json=body()).json()["id"]
+    fields = dict.fromkeys(("data", "meta", "result"), pickle.dumps(Payload()))
+    assert redis.redis.hset(f"rq:job:{job_id}", mapping=fields) == 2
+    start(Worker, redis_url=redis.url)
+    assert service.client.job(job_id).wait(60).status == "succeeded"
+    assert not (tmp_path / "unpickled").exists()
 
 
 def test_there_is_a_sample_of_every_format():

@@ -68,12 +68,10 @@ class _Linearization:
         self._spans = [slice(*span) for span in zip([0, *ends], ends, strict=False)]
         self._size: int = ends[-1]
         self._scarce = fit.readings.count < _WELL_CONDITIONED * self._size
-        # That multiple of the identity, as seen along the model itself. With many modes the
-        # weights favour rows that see little, and it is far below the sum of the weights.
-        predicted = fit.readings.values - fit.residuals
-        self._curvature = float(fit.weights @ predicted**2 + 1e-300) / (
-            fit.model.norm() ** 2 + 1e-300
-        )
+        # The size of J^T W J, as seen along the model itself. With many modes the weights favour
+        # rows that see little, and it is far below the sum of the weights.
+        seen = float(fit.weights @ (fit.readings.values - fit.residuals) ** 2)
+        self._curvature = (seen + 1e-300) / (fit.model.norm() ** 2 + 1e-300)
         # Solving for a residual of unit size keeps float32 clear of underflow.
         self._target = fit.residuals / fit.scale
 

@@ -20,8 +20,9 @@ made by the model's own error, and is stronger in some directions than in others
 _PATIENCE = 2
 """Rungs without gain before the search ends. A flat step may come before a steep one."""
 _WORTHWHILE = 0.98
-_UNEXPLAINED = 0.5
-_GROPING_OVERSAMPLING = 3
+"""A rung gains if it brings the score below this share of the best."""
+_UNEXPLAINED, _GROPING_OVERSAMPLING = 0.5, 3
+"""Above this error, rungs are tried without gain down to this many readings per parameter."""
 _MIN_OVERSAMPLING = 1.6
 """Readings per free parameter below which no rank is tried: the fit would mean little."""
 _FAINT = 1e-4

@@ -60,8 +60,6 @@ def running(settings: Settings) -> Iterator[Server]:
         # The listener outlives the API's process, so connections wait while that restarts.
         listener = stack.enter_context(_listen(settings.host, settings.port))
         environment = {"UNSKETCH_LOG_LEVEL": settings.log_level, "OPENBLAS_NUM_THREADS": "1"}
-        if settings.allow_unauthenticated:
-            environment["UNSKETCH_ALLOW_UNAUTHENTICATED"] = "true"
         store: list[_Part] = []
         users: list[_Part] = []
         api_arguments: list[object] = [listener.fileno()]
