@@ -1,10 +1,9 @@
 """Where to start, and in which directions to grow: the same question, asked of the residual.
 
-Each mode's `mode_sketch` gives a guess of its subspace, at a cost that does not depend on the other
-modes, and the back-projection A^T r on those subspaces gives the core. Where new components may share
-the model's directions, a sweep of orthogonal iteration on the back-projection finds what pairs with
-those. From nothing that sweep does harm, the more so the more modes there are. A^T r itself is never
-formed.
+Each mode's `mode_sketch` gives a guess of its subspace, and the back-projection A^T r on those
+subspaces gives the core. A^T r itself is never formed. Where new components may share the model's
+directions, a sweep of orthogonal iteration on the back-projection finds what pairs with those.
+Started from nothing, that sweep does harm, the more so the more modes there are.
 """
 
 import math
