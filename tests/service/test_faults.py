@@ -182,7 +182,10 @@ def test_jobs_that_rq_has_lost_are_queued_again(start):
     redis = start(RedisServer)
     service, trial = start(Service, redis_url=redis.url, workers=0), small_trial()
     jobs = [service.client.submit(trial.operator, trial.measurements) for _ in range(3)]
-    redis.redis.lpop("rq:queue:unsketch")  # As a worker that is killed right after its pop.
+    queue = "rq:queue:unsketch"
+    redis.redis.lmove(queue, f"{queue}:intermediate")  # As a worker killed right after its pop.
+    until(lambda: redis.redis.llen(queue) == 3)
+    redis.redis.lpop(queue)
     redis.redis.delete(f"rq:job:{jobs[1].id}")
     start(Worker, redis_url=redis.url)
     for job in jobs:

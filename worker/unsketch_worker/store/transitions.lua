@@ -198,10 +198,15 @@ function transitions.reconcile(_, grace)
     end
   end
 
-  -- A queued job that is not in RQ's queue was popped by a worker that may have died since.
+  -- Popped but not claimed: the worker may have died. If not, its claim takes the job out again.
+  for _, id in ipairs(redis.call('LRANGE', '$rq_taken', 0, -1)) do
+    redis.call('LREM', '$rq_taken', 0, id)
+    if field(id, 'status') == 'queued' then dispatch(id, 'LPUSH') end
+  end
+
   if redis.call('LLEN', '$rq_queue') ~= redis.call('ZCARD', '$queued') then
     local queued = redis.call('ZRANGE', '$queued', 0, -1)
-    redis.call('DEL', '$rq_queue', '$rq_taken')
+    redis.call('DEL', '$rq_queue')
     for _, id in ipairs(queued) do
       if field(id, 'status') == 'queued' then dispatch(id, 'RPUSH') else withdraw(id) end
     end
