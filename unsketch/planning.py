@@ -4,7 +4,7 @@ import math
 
 from unsketch.arrays import Shape
 from unsketch.errors import invalid
-from unsketch.lowrank import LowRank, Ranks
+from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.memory import estimate_bytes
 from unsketch.operators import KINDS
 from unsketch.problem import resolve_rank
@@ -15,18 +15,29 @@ def recommended_measurements(kind: Kind, shape: Shape, form: type[LowRank], rank
     """A count at which 95% of exactly low-rank tensors are recovered.
 
     The constants are fitted to `python -m benchmarks.planning --only calibration`. Finding the
-    subspaces is the hard part, and gets harder with each factor in a row's heavy tails, and with
-    larger modes. Once they are found, the core is a linear problem.
+    subspaces is the hard part. Once they are found, the core is a linear problem.
     """
-    sizes = [size for size in shape if size > 1] or [1]
-    excess = max(0, min(KINDS[kind].tail_order(shape), len(sizes)) - 2)
-    typical_size = max(math.prod(sizes) ** (1 / len(sizes)), 6)
-    oversampling: float = (
-        2 * (typical_size / 8) ** (0.19 * min(excess, 3)) * math.exp(0.085 * excess**2)
-    )
     dof = form.count_dof(shape, ranks)
     in_factors = min(dof, sum(n * r for n, r in zip(shape, ranks, strict=True)))
+    oversampling = _oversampling(kind, shape, dof, has_core=form is Tucker and max(ranks) > 1)
+    if max(ranks) == 1:
+        oversampling = max(oversampling, 2.5)
     return math.ceil(oversampling * in_factors + 1.3 * (dof - in_factors)) + 10
+
+
+def _oversampling(kind: Kind, shape: Shape, dof: int, *, has_core: bool) -> float:
+    """Measurements per parameter of the factors."""
+    sizes = [size for size in shape if size > 1]
+    if len(sizes) <= 2:
+        return 2.0
+    # Around 700 parameters, annealing outgrows its budget and Gauss-Newton is on its own.
+    alone = dof**4 / (dof**4 + 700**4)
+    typical_size = math.prod(sizes) ** (1 / len(sizes))
+    oversampling = (1.7 + 1.5 * alone) * math.pow(max(typical_size / 100, 1), 0.15)
+    # Each mode past three makes the rows' tails heavier. A free core helps, up to five modes.
+    for extra in range(min(KINDS[kind].tail_order(shape), len(sizes)) - 3):
+        oversampling *= (1.5 if has_core and extra < 2 else 2.1) * (typical_size / 12) ** 0.15
+    return oversampling
 
 
 def make_plan(request: PlanRequest) -> Plan:
