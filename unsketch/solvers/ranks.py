@@ -11,7 +11,7 @@ from unsketch.lowrank import LowRank, Ranks
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.gauss_newton import refine
 from unsketch.solvers.run import Run
-from unsketch.solvers.starts import grown
+from unsketch.solvers.starts import first_fit, grown
 
 _GROWTH = 1.3
 _PRICE = 3.5
@@ -41,7 +41,7 @@ def search_ranks(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
     while not run.is_met_by(best.residual) and not run.exhausted:
         # While most is unexplained, the tensor may have many equal components, and no low rank
         # gains much. The search then goes on for as long as the readings could show more.
-        groping = best.residual * best.optimism > _UNEXPLAINED
+        groping = _is_groping(best)
         may_show = fit.readings.count > _GROPING_OVERSAMPLING * frontier.model.dof
         if misses >= _PATIENCE and not (groping and may_show):
             break
@@ -95,6 +95,10 @@ def raised(model: LowRank, ranks: Ranks, ceiling: Ranks, run: Run) -> Ranks:
     return ranks if run.affordable(ranks) else model.ranks
 
 
+def _is_groping(fit: Fit) -> bool:
+    return fit.residual * fit.optimism > _UNEXPLAINED
+
+
 def _next_rung(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
     model = fit.model
     wish = tuple(max(r + 1, round(r * _GROWTH)) for r in model.ranks)
@@ -102,6 +106,9 @@ def _next_rung(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
     if ranks == model.ranks:
         return fit
     max_dof = max(model.dof, fit.readings.count / _MIN_OVERSAMPLING)
+    if max(model.ranks) == 1 and _is_groping(fit) and model.count_dof(model.shape, ranks) < max_dof:
+        # One term that explains little is mostly noise, and no basis to grow on.
+        return refine(first_fit(fit.readings, type(model), ranks, run), run)
     larger = pruned(grown(fit, ranks, run), price=0.0, max_dof=max_dof)
     if larger.ranks == model.ranks:
         return fit
