@@ -3,7 +3,7 @@
 import difflib
 import numbers
 from datetime import datetime
-from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
 from pydantic import (
     BaseModel,
@@ -28,7 +28,6 @@ Method: TypeAlias = Literal["auto", "trim_tiht", "kacz_tiht", "tiht"]
 Status: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 Verdict: TypeAlias = Literal["exact", "approximate", "not_recovered"]
 
-STATUSES: tuple[Status, ...] = get_args(Status)
 FINAL_STATUSES: tuple[Status, ...] = ("succeeded", "failed", "cancelled")
 
 _METHOD_OPTIONS = {

@@ -110,6 +110,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(data):
         ("0,15\n1,-7\n2,3", [15, -7, 3]),
         ("index,count\n0,15\n1,7\n2,3", [15, 7, 3]),
         ("".join(f"{k},{7 * k}\n" for k in range(9)), np.arange(9) * 7),
+        ("0\n" + "".join(f"{k},7\n" for k in range(1, 9)), [NAN, *[7] * 8]),
     ],
 )
 def test_each_reading_keeps_its_position(data, expected):

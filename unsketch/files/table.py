@@ -29,6 +29,7 @@ _LINE_END = re.compile(r"\r{0,2}\n|\r")
 _COMMENT = re.compile(r'"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+(?:$|[,;\t]))|%|//)')
 _TRAILING_COMMENT = re.compile(r"(?<=[\w.])\s+(?:#(?!N/A|NV\b)|//).*")
 _COMMA_NUMBER = re.compile(r"[-+\u2212]?[\d.]*\d(?:,\d+)*(?:\.\d+)?(?:[eE][-+]?\d+)?")
+_TWO_NAMES = re.compile(r'"?[\w ()\[\]/#.-]*"?,"?[\w(\[][^,]*')
 _SAMPLE = 200
 _ONE_COLUMN = "\n"
 
@@ -88,36 +89,33 @@ def _delimiter(lines: list[Cell], options: ReadOptions) -> str:
 
 def _comma_role(lines: list[Cell], options: ReadOptions) -> str:
     """Tell columns from numbers with commas in them, where each line could be either: 1,234."""
-    data = [line for line in lines if _COMMA_NUMBER.fullmatch(line.text)]
-    with_comma = [line for line in data if "," in line.text]
     if options.decimal == "comma":
         return _ONE_COLUMN
-    if (
-        not with_comma
-        or options.column
-        or any(re.search(r",[-+]|,$", text) for _, text in lines[-len(data) :])
-    ):
+    data = [line for line in lines if _COMMA_NUMBER.fullmatch(line.text)]
+    with_comma = [line for line in data if "," in line.text]
+    splits = [line.text.split(",") for line in with_comma]
+    if not splits or options.column or not all(map(_may_be_one_number, splits)):
         return ","
-    pairs = [line.text.split(",") for line in with_comma]
-    if any(len(part) != 3 for pair in pairs if len(pair) > 2 for part in pair[1:-1]):
-        return ","
-    if len(pairs[0]) > 6 or any("." in pair[0] and "." in pair[-1] for pair in pairs):
-        return ","
-    firsts = [int(pair[0]) if pair[0].isdecimal() and len(pair[0]) < 19 else -1 for pair in pairs]
+    above = [line.text for line in lines if line.line < data[0].line]
+    below = [line.text for line in lines if line.line >= data[0].line]
+    headed = bool(above) and _TWO_NAMES.fullmatch(above[-1])
+    firsts = [int(cells[0]) if re.fullmatch(r"\d{1,18}", cells[0]) else -1 for cells in splits]
     counts = firsts[0] >= 0 and all(a < b for a, b in itertools.pairwise(firsts))
-    header = [line for line in lines if line.line < data[0].line][-1:]
-    named_columns = bool(header) and re.fullmatch(
-        r'"?[\w ()\[\]/#.-]*"?,"?[\w(\[][^,]*', header[0].text
-    )
-    if len(with_comma) == len(data) and (named_columns or (counts and len(data) >= 8)):
+    # A sign after a comma, or nothing at all, is no fraction.
+    if headed or (counts and len(firsts) >= 8) or any(re.search(",[-+]|,$", t) for t in below):
         return ","
-    if any("." in pair[-1] for pair in pairs):
-        grouped = all(len(pair[-1].partition(".")[0]) == 3 for pair in pairs)
+    if any("." in cells[-1] for cells in splits):
+        grouped = all(len(cells[-1].partition(".")[0]) == 3 for cells in splits)
         return _ONE_COLUMN if grouped and not counts else ","
     # No column of whole numbers holds -0 or 05, and 1,5 among plain 2s is no row of a table.
-    in_one_number = any(
-        pair[0] in ("-0", "\u22120") or re.match(r"0\d|.*[eE]", pair[1]) for pair in pairs
+    joined = len(with_comma) < len(data) or any(
+        cells[0] in ("-0", "\u22120") or re.match(r"0\d|.*[eE]", cells[1]) for cells in splits
     )
-    if in_one_number or len(with_comma) < len(data) or options.decimal:
+    if options.decimal or (joined and not (counts and len(firsts) >= 3)):
         return _ONE_COLUMN
     raise ambiguous_mark(with_comma[0])
+
+
+def _may_be_one_number(cells: list[str]) -> bool:
+    thousands = len(cells) <= 6 and all(len(cell) == 3 for cell in cells[1:-1])
+    return thousands and not ("." in cells[0] and "." in cells[-1])

@@ -123,10 +123,6 @@ class LowRank(ABC):
     def cofactor(self, mode: int) -> Array: ...
 
     @abstractmethod
-    def cofactor_gram(self, mode: int, grams: Sequence[Array]) -> Array:
-        """cofactor(mode).T @ cofactor(mode), if the factors had these Gram matrices."""
-
-    @abstractmethod
     def contract(self, projections: Sequence[Array]) -> Array:
         """Inner products with rank-one tensors, from their vectors' products with the factors.
 

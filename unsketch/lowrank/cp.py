@@ -78,7 +78,7 @@ class CP(LowRank):
         total, misfit = float(np.vdot(tensor, tensor)), math.inf
         for _ in range(_ALS_SWEEPS):
             for mode, unfolded in enumerate(unfoldings):
-                gram = self.cofactor_gram(mode, grams)
+                gram = _product_of_others(mode, grams)
                 target = unfolded @ khatri_rao(without(factors, mode))
                 factors[mode] = np.linalg.solve(_with_ridge(gram, ridge), target.T).T
                 grams[mode] = factors[mode].T @ factors[mode]
@@ -126,15 +126,12 @@ class CP(LowRank):
     def cofactor(self, mode: int) -> Array:
         return khatri_rao(without(self.factors, mode))
 
-    def cofactor_gram(self, mode: int, grams: Sequence[Array]) -> Array:
-        return entrywise(without(grams, mode))
-
     def contract(self, projections: Sequence[Array]) -> Array:
         values: Array = entrywise(projections).sum(axis=0)
         return values
 
     def partial(self, projections: Sequence[Array], mode: int) -> Array:
-        return entrywise(without(projections, mode))
+        return _product_of_others(mode, projections)
 
     def prior_precisions(self) -> list[float]:
         return [size * self.ranks[0] ** (1 / len(self.shape)) for size in self.shape]
@@ -144,7 +141,7 @@ class CP(LowRank):
         grams = [factor.T @ factor for factor in self.factors]
         matrices = []
         for mode in range(len(grams)):
-            gram = self.cofactor_gram(mode, grams)
+            gram = _product_of_others(mode, grams)
             sizes = np.sqrt(gram.diagonal() + 1e-20 * gram.trace() + 1e-60)
             values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
             matrices.append(vectors / np.sqrt(np.abs(values) + 1e-3) / sizes[:, None])
@@ -186,7 +183,7 @@ class CP(LowRank):
         grams = [factor.T @ factor for factor in self.factors]
         losses = []
         for mode, gram in enumerate(grams):
-            inverse = np.linalg.inv(_with_ridge(self.cofactor_gram(mode, grams), 1e-14))
+            inverse = np.linalg.inv(_with_ridge(_product_of_others(mode, grams), 1e-14))
             losses.append(gram.diagonal() / np.abs(inverse.diagonal()))
         # That is each term's cost if one mode alone may adapt. For the cheapest, let all adapt.
         cheapest = np.argsort(np.min(losses, axis=0))[:3].tolist()
@@ -201,8 +198,8 @@ class CP(LowRank):
         total, misfit = self.inner(self), math.inf
         for _ in range(_ALS_SWEEPS):
             for mode in np.roll(np.arange(len(factors)), -first_mode).tolist():
-                target = self.factors[mode] @ self.cofactor_gram(mode, overlaps)
-                gram = _with_ridge(self.cofactor_gram(mode, grams), 1e-13)
+                target = self.factors[mode] @ _product_of_others(mode, overlaps)
+                gram = _with_ridge(_product_of_others(mode, grams), 1e-13)
                 factor = factors[mode] = np.linalg.solve(gram, target.T).T
                 grams[mode], overlaps[mode] = factor.T @ factor, self.factors[mode].T @ factor
             before, misfit = misfit, max(total - float(np.vdot(target, factor)), 0.0)
@@ -213,6 +210,11 @@ class CP(LowRank):
     def padded(self, ranks: Ranks, rng: np.random.Generator) -> Self:
         extra = ranks[0] - self.ranks[0]
         return type(self)([np.pad(factor, ((0, 0), (0, extra))) for factor in self.factors])
+
+
+def _product_of_others(mode: int, matrices: Sequence[Array]) -> Array:
+    """Given the factors' Gram matrices, that of `cofactor(mode)`."""
+    return entrywise(without(matrices, mode))
 
 
 def _with_ridge(gram: Array, share: float) -> Array:

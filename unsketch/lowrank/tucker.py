@@ -126,11 +126,6 @@ class Tucker(LowRank):
     def cofactor(self, mode: int) -> Array:
         return unfold(multi_mode_product(self.core, _except(self.factors, mode)), mode).T
 
-    def cofactor_gram(self, mode: int, grams: Sequence[Array]) -> Array:
-        weighted = multi_mode_product(self.core, _except(grams, mode))
-        gram: Array = unfold(weighted, mode) @ unfold(self.core, mode).T
-        return gram
-
     def contract(self, projections: Sequence[Array]) -> Array:
         return contract_columns(self.core.astype(projections[0].dtype, copy=False), projections)
 
