@@ -127,7 +127,7 @@ def convergence(seeds: range, _: str | None) -> Any:
         count = 1000 if kind == "dense" else 1500 if "cp" in rank else 1050
         name = f"{label(CUBE, rank)}\n{kind}, m = {count}"
         for method, title in METHODS.items():
-            cases = [(CUBE, rank, count, kind, method, seed) for seed in seeds[:40]]
+            cases = [(CUBE, rank, count, kind, method, seed) for seed in seeds[:16]]
             draw_curves(panel, in_parallel(random_errors, cases, title), method, title)
         panel.set_title(name)
     panels[0, 0].legend()
@@ -144,7 +144,7 @@ def large(seeds: range, _: str | None) -> Any:
             for method, title in METHODS.items():
                 cases = [
                     (shape, {"tucker": 2}, count, "face_splitting", method, s)
-                    for s in seeds[: len(seeds) // 5 + 1][:10]
+                    for s in seeds[: len(seeds) // 16 + 1]
                 ]
                 name = f"{title}, {share:.0%}" if method == "trim_tiht" or style == "-" else "_"
                 finals.append(
