@@ -144,7 +144,7 @@ def large(seeds: range, _: str | None) -> Any:
             for method, title in METHODS.items():
                 cases = [
                     (shape, {"tucker": 2}, count, "face_splitting", method, s)
-                    for s in seeds[: len(seeds) // 16 + 1]
+                    for s in seeds[: len(seeds) // 10 + 1]
                 ]
                 name = f"{title}, {share:.0%}" if method == "trim_tiht" or style == "-" else "_"
                 finals.append(
