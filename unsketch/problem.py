@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -53,7 +54,7 @@ class Recovery:
             )
         return job
 
-    @property
+    @cached_property
     def count(self) -> int:
         """Readings that were not lost."""
         return int(np.count_nonzero(~np.isnan(self.measurements)))

@@ -10,13 +10,17 @@ from unsketch.spec import Progress
 ProgressOption: TypeAlias = bool | Callable[[Progress], None]
 
 
+def in_words(progress: Progress) -> str:
+    return f"iteration {progress.iteration}, residual {progress.residual:.1e}"
+
+
 @contextmanager
 def reporting(option: ProgressOption) -> Iterator[Callable[[Progress], None] | None]:
     if callable(option) or not option:
         yield option if callable(option) else None
         return
     with _bar("waiting") as describe:
-        yield lambda now: describe(f"iteration {now.iteration}, residual {now.residual:.1e}")
+        yield lambda now: describe(in_words(now))
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
 from unsketch import Operator
+from unsketch.files import ReadOptions
 from unsketch.spec import JobSpec, PlanRequest, Problem
-from unsketch_service.submission import ReadingFields
 
 _REFERENCE = "#/components/schemas/{model}"
 
@@ -37,7 +37,7 @@ def _examples() -> dict[str, dict[str, Any]]:
 
 
 def submission_body() -> dict[str, Any]:
-    form = ReadingFields.model_json_schema()["properties"] | {
+    form = ReadOptions.model_json_schema()["properties"] | {
         "spec": {
             "type": "string",
             "description": "The JSON job less its measurements. Optional with a file from "

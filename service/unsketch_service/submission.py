@@ -3,10 +3,9 @@
 import asyncio
 from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 from fastapi import HTTPException, Request
-from pydantic import Field
 from starlette.formparsers import MultiPartException, MultiPartParser
 
 from unsketch import spec
@@ -24,16 +23,6 @@ _INLINE_BYTES = 1 << 16
 _MAX_SPEC_BYTES = 1 << 16
 _PARSER = ThreadPoolExecutor(1, "parser")
 """Parsing holds the GIL, so more threads would only multiply its memory."""
-
-
-class ReadingFields(spec.Request):
-    """The form fields that settle how an ambiguous file is read."""
-
-    variable: str | None = Field(None, description="Which of several arrays.")
-    column: str | None = Field(None, description="Which column: its header, or position from 1.")
-    decimal: Literal["point", "comma"] | None = None
-    blank_lines: Literal["lost", "skip"] | None = None
-    skip_lines: int | None = Field(None, ge=0, description="Lines at the top that are no readings.")
 
 
 async def read_job(request: Request, settings: Settings) -> Recovery:
@@ -125,7 +114,7 @@ def _job_from_form(parts: dict[str, bytes], settings: Settings) -> Recovery:
     except InvalidInputError as error:
         raise invalid("/spec", str(error)) from None
     given = {name: value.decode(errors="replace") for name, value in parts.items() if value}
-    options = ReadOptions(**spec.parse(ReadingFields, given).model_dump())
+    options = spec.parse(ReadOptions, given)
     file = read_measurements(data, options, settings.max_measurements, settings.max_text_cells)
     if isinstance(document, dict) and file.operator:
         document.setdefault("operator", file.operator)

@@ -38,9 +38,7 @@ class JobFlags:
 
     def read(self) -> tuple[Operator, Array, dict[str, Any]]:
         """The operator, the measurements and the rank."""
-        reading = ReadOptions(
-            self.variable, self.column, self.decimal, self.blank_lines, self.skip_lines
-        )
+        reading = ReadOptions(**{name: getattr(self, name) for name in ReadOptions.model_fields})
         file = read_measurements(self.file.read_bytes(), reading)
         shape = options.numbers(self.shape, "--shape", "40,40,10") if self.shape else None
         fields = (file.operator.model_dump() if file.operator else {}) | options.given(

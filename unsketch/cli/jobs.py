@@ -16,7 +16,7 @@ from unsketch.client.client import Client
 from unsketch.client.job import DEFAULT_WAIT, Job
 from unsketch.files.atomic import replacing
 from unsketch.files.results import NpyStream, parse_slice
-from unsketch.progress import busy
+from unsketch.progress import busy, in_words
 from unsketch.spec import Report, Status
 
 _RETRY_FOR = 10.0
@@ -176,8 +176,6 @@ def _show_job(job: Job, as_json: bool) -> None:
     if info.report:
         lines |= _report_lines(info.report)
     elif info.progress:
-        lines["Progress"] = (
-            f"iteration {info.progress.iteration}, residual {info.progress.residual:.1e}"
-        )
+        lines["Progress"] = in_words(info.progress)
     lines["Error"] = info.error and info.error.detail
     show(info.model_dump(mode="json"), lines, as_json=as_json)

@@ -1,6 +1,5 @@
 """The service, from Python."""
 
-import dataclasses
 import io
 import os
 import re
@@ -129,9 +128,7 @@ class Client:
 
     def plan(self, operator: Operator | Sequence[int], rank: RankLike) -> Plan:
         """How many measurements an operator, or just a shape, needs at this rank."""
-        fields = (
-            dataclasses.asdict(operator) if isinstance(operator, Operator) else {"shape": operator}
-        )
+        fields = operator.to_dict() if isinstance(operator, Operator) else {"shape": operator}
         request = parse(PlanRequest, {"operator": fields, "rank": rank_document(rank)})
         body = request.model_dump(mode="json")
         return answer(Plan, self._connection.request("POST", "/v1/plan", json=body))

@@ -3,8 +3,6 @@
 The commands and the service's upload share this one reader. docs/files.md lists what it accepts.
 """
 
-import dataclasses
-import io
 import math
 import mmap
 import os
@@ -19,6 +17,7 @@ import numpy as np
 from unsketch.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.files import json_files, matlab, numpy_files, text
+from unsketch.files.results import to_npz
 from unsketch.files.stored import Buffer, ReadOptions, StoredArray, choose
 from unsketch.problem import as_measurements
 from unsketch.sensor import Operator
@@ -87,9 +86,7 @@ def read_tensor(path: Path, variable: str | None = None) -> Array:
 def write_sketch(file: BinaryIO, operator: Operator, measurements: Array) -> None:
     """Write an .npz that holds all that recovery needs."""
     header = json_files.dumps({"format": _SKETCH_FORMAT, "operator": operator.to_dict()})
-    buffer = io.BytesIO()
-    np.savez(buffer, measurements=measurements, unsketch=np.array(header.encode()))
-    file.write(buffer.getbuffer())
+    file.write(to_npz({"measurements": measurements, _SKETCH_HEADER: np.array(header.encode())}))
 
 
 def _arrays_in(data: Buffer) -> dict[str, StoredArray] | None:
@@ -109,7 +106,7 @@ def _from_arrays(
     operator = None
     if _SKETCH_HEADER in arrays:
         operator = _sketch_operator(arrays[_SKETCH_HEADER])
-        options = dataclasses.replace(options, variable="measurements")
+        options = ReadOptions(variable="measurements")
     stored = choose(arrays, options.variable, lambda shape: math.prod(shape) > 1)
     if (count := math.prod(stored.shape)) > max_readings:
         raise InvalidInputError(

@@ -5,24 +5,23 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from pydantic import Field
+
 from unsketch.arrays import Array, Shape
 from unsketch.errors import InvalidInputError
+from unsketch.spec import Request
 
 Buffer: TypeAlias = bytes | mmap.mmap
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """Each is a flag of the commands, and a form field of the upload."""
+class ReadOptions(Request):
+    """How to read an ambiguous file. Each is a flag of the commands, and a field of the upload."""
 
-    variable: str | None = None
-    """Which of several arrays."""
-    column: str | None = None
-    """Which of several columns: its header, or its position from 1."""
+    variable: str | None = Field(None, description="Which of several arrays.")
+    column: str | None = Field(None, description="Which column: its header, or position from 1.")
     decimal: Literal["point", "comma"] | None = None
     blank_lines: Literal["lost", "skip"] | None = None
-    skip_lines: int | None = None
-    """How many lines at the top are no readings."""
+    skip_lines: int | None = Field(None, ge=0, description="Lines at the top that are no readings.")
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def _misfit(fit: Fit) -> float:
 def _signal(fit: Fit) -> float:
     """|X|. The readings' own size tells it, but through heavy tails; a good fit knows better."""
     measured = root_mean_square(fit.inliers(fit.readings.values))
-    trust = max(0.0, 1 - fit.residual * fit.optimism / USELESS)
+    trust = max(0.0, 1 - fit.unseen_residual / USELESS)
     return float(fit.model.norm() ** trust * measured ** (1 - trust)) or 1e-30
 
 

@@ -111,6 +111,10 @@ class Fit:
         return count / max(count - _PARAMETER_WEIGHT * self.model.dof, 0.1 * self.spare, 0.01)
 
     @property
+    def unseen_residual(self) -> float:
+        return self.residual * self.optimism
+
+    @property
     def score(self) -> float:
         """A robust, relative prediction error, by which fits of any ranks compare."""
         return math.sqrt(self.noise) * self.optimism / self.readings.size

@@ -96,7 +96,7 @@ def raised(model: LowRank, ranks: Ranks, ceiling: Ranks, run: Run) -> Ranks:
 
 
 def _is_groping(fit: Fit) -> bool:
-    return fit.residual * fit.optimism > _UNEXPLAINED
+    return fit.unseen_residual > _UNEXPLAINED
 
 
 def _next_rung(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
