@@ -19,7 +19,7 @@ from unsketch.arrays import Array, Shape
 from unsketch.lowrank import FORMATS
 from unsketch.solvers import auto, thresholding
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.pipeline import THRESHOLDING_METHODS
+from unsketch.solvers.paper import THRESHOLDING_METHODS
 from unsketch.solvers.run import Readings, Run
 from unsketch.spec import SolverSpec
 

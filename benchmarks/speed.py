@@ -15,8 +15,8 @@ from unsketch import Operator
 from unsketch.arrays import Array, Shape
 from unsketch.solvers import recover
 from unsketch.solvers.fit import Fit
+from unsketch.solvers.paper.trim_tiht import TrimTiht
 from unsketch.solvers.run import Readings, Run
-from unsketch.solvers.trim_tiht import TrimTiht
 from unsketch.spec import SolverSpec
 
 MB = 1e6

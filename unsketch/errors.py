@@ -1,10 +1,9 @@
 """Everything that unsketch raises on purpose."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from unsketch.spec import JobInfo, Report
+from unsketch.spec import JobInfo, Report
 
 
 class UnsketchError(Exception):
@@ -37,7 +36,7 @@ class JobFailedError(UnsketchError):
     """A job ended without a tensor."""
 
     def __init__(
-        self, message: str, report: "Report | None" = None, job: "JobInfo | None" = None
+        self, message: str, report: Report | None = None, job: JobInfo | None = None
     ) -> None:
         super().__init__(message)
         self.report = report

@@ -13,7 +13,8 @@ from unsketch.errors import invalid
 from unsketch.lowrank import FORMATS, LowRank, Ranks
 from unsketch.memory import estimate_bytes
 from unsketch.sensor import Operator
-from unsketch.spec import JobSpec, RankSpec, parse
+from unsketch.spec import JobSpec, RankSpec
+from unsketch.validation import parse
 
 RankLike: TypeAlias = int | str | Sequence[int] | Mapping[str, Any] | None
 """`{"cp": 3}` and the like as in the HTTP API; anything else is a Tucker rank."""

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from unsketch.arrays import REAL_KINDS, Array
 from unsketch.errors import InvalidInputError
 from unsketch.operators import KINDS
-from unsketch.spec import Distribution, Generator, Kind, OperatorSpec, parse
+from unsketch.spec import Distribution, Generator, Kind, OperatorSpec
+from unsketch.validation import parse
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,8 @@
 """The wire format. Requests refuse unknown fields; answers tolerate them."""
 
-import difflib
 import numbers
 from datetime import datetime
-from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import (
     BaseModel,
@@ -17,9 +16,6 @@ from pydantic import (
     model_serializer,
     model_validator,
 )
-from pydantic_core import ErrorDetails
-
-from unsketch.errors import invalid_fields
 
 Kind: TypeAlias = Literal["face_splitting", "dense"]
 Distribution: TypeAlias = Literal["gaussian", "rademacher"]
@@ -231,40 +227,3 @@ class Plan(Answer):
     recommended_measurements: int
     compression: float = Field(description="Tensor entries per recommended measurement.")
     memory_bytes: int = Field(description="Estimate of the solver's peak memory.")
-
-
-_R = TypeVar("_R", bound=Request)
-
-
-def parse(model: type[_R], data: Any, pointer: str = "") -> _R:
-    """Validate a request; InvalidInputError names each field at fault and its cure."""
-    try:
-        return model.model_validate(data)
-    except ValidationError as error:
-        found = error.errors()
-        # A bad item also makes its list count as too short, which would only mislead.
-        parents = {item["loc"][:-1] for item in found}
-        found = [i for i in found if i["type"] != "too_short" or i["loc"] not in parents]
-        raise invalid_fields([_explain(model, item, pointer) for item in found[:20]]) from None
-
-
-def _explain(model: Any, error: ErrorDetails, root: str) -> dict[str, str]:
-    path = [str(part)[:80] for part in error["loc"]]
-    if error["type"] == "extra_forbidden":
-        for name in path[:-1]:
-            model = model.model_fields[name].annotation
-        # A job's measurements are taken out of the body before it is validated as a spec.
-        fields = [*model.model_fields, *(["measurements"] if model is JobSpec else [])]
-        close = difflib.get_close_matches(path[-1], set(fields) - {path[-1]}, n=1)
-        known = ", ".join(model.model_fields)
-        detail = "Unknown field. " + (f'Did you mean "{close[0]}"?' if close else f"Use {known}.")
-    elif error["type"] == "missing":
-        detail = "This field is required. Add it."
-    elif error["type"] == "model_type":
-        detail = "Input should be an object of named fields."
-    else:
-        detail = error["msg"].removeprefix("Value error, ").replace(" after validation", "")
-        detail = detail.replace("Tuple", "List").replace("tuple", "list")
-        detail += "" if detail.endswith((".", "?")) else "."
-    escaped = (part.replace("~", "~0").replace("/", "~1") for part in path)
-    return {"pointer": root + "".join(f"/{part}" for part in escaped), "detail": detail}

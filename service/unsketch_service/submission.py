@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from fastapi import HTTPException, Request
 from starlette.formparsers import MultiPartException, MultiPartParser
 
-from unsketch import spec
+from unsketch import spec, validation
 from unsketch.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.files import ReadOptions, json_files, read_measurements, text
@@ -33,7 +33,7 @@ async def read_job(request: Request, settings: Settings) -> Recovery:
     if not isinstance(document, dict):
         raise invalid("", 'The body must be an object with "operator" and "measurements".')
     values = document.pop("measurements", None)
-    job_spec = spec.parse(spec.JobSpec, document)
+    job_spec = validation.parse(spec.JobSpec, document)
     size = 8 * len(values) if isinstance(values, list) else 0
     return await _parsed(lambda: _admit(job_spec, json_files.readings(values), settings), size)
 
@@ -114,11 +114,11 @@ def _job_from_form(parts: dict[str, bytes], settings: Settings) -> Recovery:
     except InvalidInputError as error:
         raise invalid("/spec", str(error)) from None
     given = {name: value.decode(errors="replace") for name, value in parts.items() if value}
-    options = spec.parse(ReadOptions, given)
+    options = validation.parse(ReadOptions, given)
     file = read_measurements(data, options, settings.max_measurements, settings.max_text_cells)
     if isinstance(document, dict) and file.operator:
         document.setdefault("operator", file.operator)
-    job_spec = spec.parse(spec.JobSpec, document)
+    job_spec = validation.parse(spec.JobSpec, document)
     file.check_operator(job_spec.operator)
     return _admit(job_spec, file.measurements, settings)
 

@@ -11,7 +11,7 @@ from unsketch.lowrank import cp
 from unsketch.lowrank import tucker as tucker_format
 from unsketch.solvers import recover
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.pipeline import THRESHOLDING_METHODS
+from unsketch.solvers.paper import THRESHOLDING_METHODS
 from unsketch.solvers.run import Readings, Run
 from unsketch.spec import SolverSpec
 

@@ -15,7 +15,8 @@ from unsketch.files.atomic import replacing
 from unsketch.planning import make_plan
 from unsketch.progress import busy
 from unsketch.sensor import Operator
-from unsketch.spec import PlanRequest, parse
+from unsketch.spec import PlanRequest
+from unsketch.validation import parse
 
 
 def plan(

@@ -19,7 +19,8 @@ from unsketch.problem import RankLike, as_measurements, job_spec, rank_document
 from unsketch.progress import ProgressOption
 from unsketch.result import Result
 from unsketch.sensor import Operator
-from unsketch.spec import JobInfo, JobPage, Plan, PlanRequest, Status, parse
+from unsketch.spec import JobInfo, JobPage, Plan, PlanRequest, Status
+from unsketch.validation import parse
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 

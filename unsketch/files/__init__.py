@@ -21,7 +21,8 @@ from unsketch.files.results import to_npz
 from unsketch.files.stored import Buffer, ReadOptions, StoredArray, choose
 from unsketch.problem import as_measurements
 from unsketch.sensor import Operator
-from unsketch.spec import OperatorSpec, parse
+from unsketch.spec import OperatorSpec
+from unsketch.validation import parse
 
 __all__ = ["MeasurementFile", "ReadOptions", "read_measurements", "read_tensor", "write_sketch"]
 

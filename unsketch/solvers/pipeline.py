@@ -10,21 +10,15 @@ from unsketch.arrays import Array
 from unsketch.lowrank import LowRank
 from unsketch.operators import KINDS
 from unsketch.problem import Recovery
-from unsketch.solvers import advice, auto
-from unsketch.solvers.assessment import assess
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.kacz_tiht import KaczTiht
+from unsketch.solvers.fitting import search
+from unsketch.solvers.paper import THRESHOLDING_METHODS
+from unsketch.solvers.paper.thresholding import DivergenceError, iterate
 from unsketch.solvers.run import ROUNDING, Readings, Run, typical_size
-from unsketch.solvers.thresholding import DivergenceError, Iteration, iterate
-from unsketch.solvers.tiht import Tiht
-from unsketch.solvers.trim_tiht import TrimTiht
+from unsketch.solvers.verdict import advice
+from unsketch.solvers.verdict.assessment import assess
 from unsketch.spec import Progress, Report, Verdict
 
-THRESHOLDING_METHODS: dict[str, Callable[[Run], Iteration]] = {
-    "tiht": Tiht,
-    "trim_tiht": TrimTiht,
-    "kacz_tiht": KaczTiht,
-}
 _LARGEST_READING = 1e15
 """In typical readings. Anything larger is corrupted, and its square must not overflow float32."""
 
@@ -73,9 +67,9 @@ def solve(
 def _run_method(job: Recovery, readings: Readings, run: Run) -> Fit:
     method = job.spec.solver.method
     if method == "auto":
-        return auto.solve(readings, job.form, job.ranks, run)
+        return search.solve(readings, job.form, job.ranks, run)
     # The paper's methods cannot choose a rank, so they borrow the default method's choice.
-    ranks = job.ranks or auto.solve(readings, job.form, None, run.aside()).model.ranks
+    ranks = job.ranks or search.solve(readings, job.form, None, run.aside()).model.ranks
     return iterate(readings, job.form, ranks, run, THRESHOLDING_METHODS[method](run))
 
 

@@ -3,7 +3,8 @@
 from fastapi import APIRouter, Request
 
 from unsketch.planning import make_plan
-from unsketch.spec import Plan, PlanRequest, parse
+from unsketch.spec import Plan, PlanRequest
+from unsketch.validation import parse
 from unsketch_service import openapi
 from unsketch_service.access import needs_key
 from unsketch_service.context import Service

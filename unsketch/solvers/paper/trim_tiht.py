@@ -11,8 +11,8 @@ and more when the residual grows or flips its sign, which marks a step that over
 import numpy as np
 
 from unsketch.solvers.fit import Fit
+from unsketch.solvers.paper.thresholding import threshold
 from unsketch.solvers.run import Run
-from unsketch.solvers.thresholding import threshold
 
 _FIRST_SHARE, _MAX_SHARE = 0.05, 0.6
 _RELAX, _TIGHTEN, _RETRY = 0.97, 1.06, 1.25

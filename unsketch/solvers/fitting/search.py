@@ -1,10 +1,10 @@
-"""The default method: start, fit, and escalate only while the fit stays in doubt."""
+"""The low-rank fit: start, fit, and escalate only while the fit stays in doubt."""
 
 from unsketch.lowrank import LowRank, Ranks
-from unsketch.solvers.annealing import COOLING, anneal, sweep_work
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.gauss_newton import refine
-from unsketch.solvers.ranks import (
+from unsketch.solvers.fitting.annealing import COOLING, anneal, sweep_work
+from unsketch.solvers.fitting.gauss_newton import refine
+from unsketch.solvers.fitting.ranks import (
     ROUGH_GAIN,
     better,
     capped,
@@ -13,8 +13,8 @@ from unsketch.solvers.ranks import (
     search_ranks,
     smallest_exact,
 )
+from unsketch.solvers.fitting.starts import first_fit
 from unsketch.solvers.run import Readings, Run
-from unsketch.solvers.starts import first_fit
 
 _ROUNDS = (60, 200, 600, 1500)
 """Annealing sweeps in each round of escalation. Slower cooling needs fewer measurements."""

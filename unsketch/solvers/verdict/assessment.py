@@ -13,9 +13,9 @@ import math
 import numpy as np
 
 from unsketch.memory import SECOND_OPINION_BELOW
-from unsketch.solvers import auto
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.gauss_newton import refine
+from unsketch.solvers.fitting import search
+from unsketch.solvers.fitting.gauss_newton import refine
 from unsketch.solvers.run import Run, root_mean_square
 from unsketch.spec import Verdict
 
@@ -78,7 +78,7 @@ def _second_opinions(fit: Fit, run: Run) -> list[Fit]:
     opinions, left_out = [], max(1, min(readings.count // 8, fit.spare // 3))
     for _ in range(_SECOND_OPINIONS):
         kept = np.sort(run.rng.permutation(readings.count)[left_out:])
-        fresh = auto.solve(readings.take(kept), type(model), model.ranks, run.aside()).model
+        fresh = search.solve(readings.take(kept), type(model), model.ranks, run.aside()).model
         opinions.append(Fit(readings, fresh))
         agrees = model.distance(fresh) <= _misfit(fit)
         if agrees or run.is_met_by(opinions[-1].residual) or run.out_of_time:

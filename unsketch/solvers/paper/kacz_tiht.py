@@ -12,8 +12,8 @@ from scipy.linalg import solve_triangular
 
 from unsketch.arrays import spans
 from unsketch.solvers.fit import Fit
+from unsketch.solvers.paper.thresholding import threshold
 from unsketch.solvers.run import Run
-from unsketch.solvers.thresholding import threshold
 
 _BLOCK_ROWS = 128
 

@@ -1,8 +1,8 @@
 """TIHT: X <- T(X + (mu / m) A^T (b - A X)). The 1/m is the paper's scaling of A by 1/sqrt(m)."""
 
 from unsketch.solvers.fit import Fit
+from unsketch.solvers.paper.thresholding import threshold
 from unsketch.solvers.run import Run
-from unsketch.solvers.thresholding import threshold
 
 
 class Tiht:

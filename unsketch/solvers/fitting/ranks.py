@@ -9,9 +9,9 @@ import math
 
 from unsketch.lowrank import LowRank, Ranks
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.gauss_newton import refine
+from unsketch.solvers.fitting.gauss_newton import refine
+from unsketch.solvers.fitting.starts import first_fit, grown
 from unsketch.solvers.run import Run
-from unsketch.solvers.starts import first_fit, grown
 
 _GROWTH = 1.3
 _PRICE = 3.5
