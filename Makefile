@@ -13,8 +13,9 @@ demo: $(VENV)/.server
 serve: $(VENV)/.server
 	$(BIN)/unsketch-server serve
 
+# The tests start hundreds of processes, which should not each compile the source.
 test: lint
-	$(BIN)/pytest -q -n 3
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -33,7 +34,7 @@ test-image:
 # Pin the newest versions that pyproject.toml allows.
 constraints:
 	$(PYTHON) -m venv --clear build/pins
-	build/pins/bin/python -m pip install --quiet --upgrade -e ".[dev]"
+	build/pins/bin/python -m pip install --quiet --upgrade -e ".[benchmarks]"
 	build/pins/bin/python -m pip freeze --exclude-editable > constraints.txt
 
 clean:

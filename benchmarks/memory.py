@@ -24,6 +24,7 @@ CASES = [
     ((6,) * 8, {"tucker": 3}, 30_000, "face_splitting", "auto"),
     ((40, 40, 10), {"tucker": 7}, 2000, "dense", "auto"),
     ((100, 100), {"tucker": 10}, 3000, "dense", "auto"),
+    ((160,) * 3, {"tucker": 6}, 40_000, "hadamard", "auto"),
     ((200,) * 3, {"tucker": 2}, 4000, "face_splitting", "trim_tiht"),
     ((40,) * 4, {"cp": 3}, 4000, "face_splitting", "kacz_tiht"),
     ((30,) * 3, {"cp": 3}, 2000, "dense", "kacz_tiht"),
@@ -36,7 +37,7 @@ def peak(
     """The bytes allowed and taken, and the rank. Noise drives the solver through all its stages."""
     rng, operator = np.random.default_rng(0), Operator(shape, 0, kind)
     truth = with_condition(draw(shape, {"cp": 30}, rng), 100) if choose else draw(shape, rank, rng)
-    block = 50 if kind == "dense" else 500
+    block = {"dense": 50, "hadamard": count}.get(kind, 500)
     parts = [operator_rows(operator, block, k).predict(truth) for k in range(0, count, block)]
     values = np.concatenate(parts)[:count]
     values += 0.1 * truth.norm() * (not choose) * rng.standard_normal(count)

@@ -17,9 +17,9 @@ from benchmarks.harness import in_parallel, label, options, row, table
 from benchmarks.problems import CUBE, SUCCESS, Trial, operator_rows
 from unsketch.arrays import Array, Shape
 from unsketch.lowrank import FORMATS
-from unsketch.solvers import auto, thresholding
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.paper import THRESHOLDING_METHODS
+from unsketch.solvers.fitting import search
+from unsketch.solvers.paper import THRESHOLDING_METHODS, thresholding
 from unsketch.solvers.run import Readings, Run
 from unsketch.spec import SolverSpec
 
@@ -40,10 +40,10 @@ def iterates(trial: Trial, rank: dict[str, Any], **solver: Any) -> list[Fit]:
     ranks = form.resolve_ranks(trial.truth.shape, value)
     if solver["method"] == "auto":
         # It offers no hook, but gives the same answer each time: rerun it with each limit.
-        auto.solve(readings, form, ranks, run)
+        search.solve(readings, form, ranks, run)
         limits = range(1, len(run.history) + 1)
         runs = (Run(SolverSpec(**solver | {"max_iterations": limit})) for limit in limits)
-        return [auto.solve(readings, form, ranks, limited) for limited in runs]
+        return [search.solve(readings, form, ranks, limited) for limited in runs]
     iteration = THRESHOLDING_METHODS[solver["method"]](run)
 
     def recorded(fit: Fit) -> Fit:

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from benchmarks.harness import in_parallel, label, options, row, table
-from benchmarks.recovery import DENSE, RADEMACHER, recovered
+from benchmarks.recovery import DENSE, HADAMARD, RADEMACHER, recovered
 from unsketch.arrays import Shape
 from unsketch.planning import make_plan
 from unsketch.spec import PlanRequest
@@ -50,6 +50,11 @@ CASES: dict[str, list[tuple[Shape, dict[str, Any], dict[str, str]]]] = {
         ((30, 14, 22, 9), {"cp": 3}, {}),
         ((7, 9, 5, 10, 8), {"tucker": 2}, {}),
         ((14, 10, 16, 8, 12), {"cp": 2}, {}),
+        ((24,) * 3, {"tucker": 2}, HADAMARD),
+        ((40,) * 3, {"tucker": 3}, HADAMARD),
+        ((64,) * 3, {"tucker": 2}, HADAMARD),
+        ((16,) * 4, {"tucker": 2}, HADAMARD),
+        ((24,) * 4, {"cp": 3}, HADAMARD),
     ],
     "check": [
         ((45, 70), {"tucker": 5}, RADEMACHER),
@@ -62,6 +67,8 @@ CASES: dict[str, list[tuple[Shape, dict[str, Any], dict[str, str]]]] = {
         ((13, 21, 11, 15), {"cp": 2}, {}),
         ((9, 6, 11, 7, 10), {"tucker": 2}, {}),
         ((10, 7, 9, 13, 6), {"cp": 3}, {}),
+        ((50, 36, 44), {"tucker": 3}, HADAMARD),
+        ((21, 12, 18, 14), {"cp": 2}, HADAMARD),
     ],
 }
 

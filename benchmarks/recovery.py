@@ -12,7 +12,8 @@ from benchmarks.problems import CUBE, SUCCESS, Trial, draw, with_condition
 from unsketch.arrays import Array, Shape
 from unsketch.solvers import recover
 
-DENSE, RADEMACHER = {"kind": "dense"}, {"distribution": "rademacher"}
+DENSE, HADAMARD = {"kind": "dense"}, {"kind": "hadamard"}
+RADEMACHER = {"distribution": "rademacher"}
 FEW = [
     (CUBE, {"tucker": 2}, 190, {}),
     (CUBE, {"tucker": 4}, 280, {}),
@@ -55,6 +56,14 @@ def few(seeds: range) -> None:
         row(label(shape, rank, **operator), dof(shape, rank), count, *rates)
 
 
+def hadamard(seeds: range) -> None:
+    table("Problem, at 1.6 dof", "Recovered")
+    for shape in (CUBE, (16,) * 3):
+        for rank in ({"tucker": 2}, {"tucker": 4}, {"cp": 3}):
+            case = (shape, rank, math.ceil(1.6 * dof(shape, rank)), HADAMARD)
+            row(label(shape, rank, **HADAMARD), successes(recovered, case, seeds))
+
+
 def twisted(rank: dict[str, Any], twist: str, seed: int) -> bool:
     model = draw(CUBE, rank, np.random.default_rng(seed))
     count = 3 * model.dof
@@ -79,7 +88,7 @@ def unusual(seeds: range) -> None:
 
 def choose_rank(trial: Trial, form: str) -> tuple[float, Any, float]:
     """The true error, the report, and the time over that of one solve at the rank chosen."""
-    error, report = trial.solve(rank={form: "auto"})
+    error, report = trial.solve(rank={form: "auto"}, detail=False)
     return error, report, report.seconds / seconds(lambda: trial.solve(rank=report.rank))
 
 
@@ -177,9 +186,9 @@ def dirty(seeds: range) -> None:
 
 
 def main() -> None:
-    chosen = options(__doc__, "few", "unusual", "ranks", "real", "dirty", candle=True)
+    chosen = options(__doc__, "few", "hadamard", "unusual", "ranks", "real", "dirty", candle=True)
     seeds = range(chosen.seed, chosen.seed + (10 if chosen.quick else 50))
-    for part in (few, unusual, ranks, dirty):
+    for part in (few, hadamard, unusual, ranks, dirty):
         if part.__name__ in chosen.only:
             part(seeds)
     if "real" in chosen.only:

@@ -1,6 +1,7 @@
 """Real servers as child processes, on loopback. The tests use them too."""
 
 import contextlib
+import functools
 import json
 import os
 import signal
@@ -52,9 +53,18 @@ def environment(**settings: Any) -> dict[str, str]:
     return {**inherited, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", **own}
 
 
+@functools.cache
+def _seconds_per_iteration() -> float:
+    trial, times = Trial.random(CUBE, {"tucker": 2}, 1050, 0), []
+    options = {"rank": 2, "method": "tiht", "step": 0.01, "max_iterations": 40}
+    trial.solve(**options, progress=lambda _: times.append(time.process_time()))
+    return (times[-1] - times[-21]) / 20
+
+
 def slow_job(seconds: float, seed: int = 0) -> tuple[Trial, dict[str, Any]]:
     """A problem, and options under which solving it exactly takes roughly this long."""
-    solver = {"method": "tiht", "step": min(0.035 / seconds, 0.05), "max_iterations": 10**7}
+    step = min(43 * _seconds_per_iteration() / seconds, 0.05)  # It takes 43 / step iterations.
+    solver = {"method": "tiht", "step": step, "max_iterations": 10**7}
     return Trial.random(CUBE, {"tucker": 2}, 1050, seed), {"rank": 2, "solver": solver}
 
 

@@ -68,3 +68,20 @@ def tool(name):
     if path is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
     return path
+
+
+def drawn_clip(shape):
+    """Discs that drift across a slanted edge: sharp, and far from low rank."""
+    rng = np.random.default_rng(0)
+    y, x, t = np.meshgrid(*(np.linspace(0, 1, n) for n in shape), indexing="ij", sparse=True)
+    clip = 0.6 + 0.2 * x + 0.3 * np.tanh((x + 0.7 * y - 0.8) * shape[0]) + 0 * t
+    for row, column, radius, drift, shade in rng.random((6, 5)):
+        distance = np.hypot(y - row, x - column - 0.1 * (drift - 0.5) * t) - 0.1 - 0.15 * radius
+        clip = clip + (shade - 0.3) / (1 + np.exp(3 * distance * shape[0]))
+    return clip
+
+
+def drawn_photograph(side):
+    """A still with three colours, which differ in their tones."""
+    grey = drawn_clip((side, side, 1))
+    return np.concatenate([grey, 0.5 * grey**2, 1 + 0.3 * np.sin(2 * grey)], axis=2)

@@ -16,12 +16,20 @@ DESIGN_ENTRIES = 2_000_000
 """Annealing writes out the Jacobian by one parameter only if it has at most this many entries."""
 SECOND_OPINION_BELOW = 6
 """Readings per free parameter from which on no fit is checked on a copy of the operator."""
+_DETAIL_BYTES = 32
+"""Per entry: five float32 tensors, their temporaries, and in the end two in float64."""
 _WORKSPACE = 96 << 20
 """Covers what the first two allow, and the blocked kernels' temporaries."""
 
 
 def estimate_bytes(
-    kind: Kind, shape: Shape, form: type[LowRank], ranks: Ranks, count: int, method: Method
+    kind: Kind,
+    shape: Shape,
+    form: type[LowRank],
+    ranks: Ranks,
+    count: int,
+    method: Method,
+    detail_entries: int = 0,
 ) -> int:
     size, row = math.prod(shape), KINDS[kind].entries_per_row(shape)
     factor_entries = sum(n * r for n, r in zip(shape, ranks, strict=True))
@@ -31,8 +39,8 @@ def estimate_bytes(
         total += count * 13 * row
     total += 200 * (form.count_dof(shape, ranks) + factor_entries) + 8_000 * max(shape)
     total += 40 * max(shape) * min(size // max(shape), form.count_dof(shape, ranks) // min(ranks))
-    if row >= size:  # Rows as large as the tensor have partial products, and Jacobians, to match.
-        total += count * (6 * row + 12 * factor_entries) + 24 * size * max(ranks)
+    total += KINDS[kind].working_bytes(shape, ranks, count)
+    total += _DETAIL_BYTES * detail_entries
     if method != "auto":
         total += 8 * size * (len(shape) + 6)
     return _WORKSPACE + total

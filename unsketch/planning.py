@@ -22,7 +22,11 @@ def recommended_measurements(kind: Kind, shape: Shape, form: type[LowRank], rank
     oversampling = _oversampling(kind, shape, dof, has_core=form is Tucker and max(ranks) > 1)
     if max(ranks) == 1:
         oversampling = max(oversampling, 2.5)
-    return math.ceil(oversampling * in_factors + 1.3 * (dof - in_factors)) + 10
+    count = math.ceil(oversampling * in_factors + 1.3 * (dof - in_factors)) + 10
+    if not KINDS[kind].sweeps_per_row and sum(size > 1 for size in shape) > 2:
+        # Without annealing, the start must see the subspaces in the back-projection's noise.
+        count = max(count, math.ceil(3.5 * math.sqrt(math.prod(shape)) * _alone(kind, shape, dof)))
+    return int(min(count, KINDS[kind].row_limit(shape)))
 
 
 def _oversampling(kind: Kind, shape: Shape, dof: int, *, has_core: bool) -> float:
@@ -30,14 +34,22 @@ def _oversampling(kind: Kind, shape: Shape, dof: int, *, has_core: bool) -> floa
     sizes = [size for size in shape if size > 1]
     if len(sizes) <= 2:
         return 2.0
-    # Around 700 parameters, annealing outgrows its budget and Gauss-Newton is on its own.
-    alone = dof**4 / (dof**4 + 700**4)
     typical_size = math.prod(sizes) ** (1 / len(sizes))
-    oversampling = (1.7 + 1.5 * alone) * math.pow(max(typical_size / 100, 1), 0.15)
+    oversampling = (1.7 + 1.5 * _alone(kind, shape, dof)) * math.pow(
+        max(typical_size / 100, 1), 0.15
+    )
     # Each mode past three makes the rows' tails heavier. A free core helps, up to five modes.
-    for extra in range(min(KINDS[kind].tail_order(shape), len(sizes)) - 3):
+    for extra in range(min(KINDS[kind].tails(shape), len(sizes)) - 3):
         oversampling *= (1.5 if has_core and extra < 2 else 2.1) * (typical_size / 12) ** 0.15
     return oversampling
+
+
+def _alone(kind: Kind, shape: Shape, dof: int) -> float:
+    """From 0 to 1 as annealing outgrows its budget, and Gauss-Newton is on its own."""
+    size = dof / 700
+    if not KINDS[kind].sweeps_per_row:  # Each parameter then takes a transform of the tensor.
+        size = max(size, dof * math.prod(shape) / 4e6)
+    return size**4 / (size**4 + 1)
 
 
 def make_plan(request: PlanRequest) -> Plan:

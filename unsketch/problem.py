@@ -12,7 +12,7 @@ from unsketch.arrays import REAL_KINDS, Array, Shape
 from unsketch.errors import invalid
 from unsketch.lowrank import FORMATS, LowRank, Ranks
 from unsketch.memory import estimate_bytes
-from unsketch.sensor import Operator
+from unsketch.sensor import Operator, check_row_count
 from unsketch.spec import JobSpec, RankSpec
 from unsketch.validation import parse
 
@@ -36,6 +36,7 @@ class Recovery:
         job = cls(
             spec, as_measurements(measurements), *resolve_rank(spec.rank, spec.operator.shape)
         )
+        check_row_count(spec.operator, len(job.measurements), "/measurements")
         needed = job.form.count_dof(spec.operator.shape, job.least_ranks)
         if job.count < needed:
             lost = len(job.measurements) - job.count
@@ -64,10 +65,12 @@ class Recovery:
     def least_ranks(self) -> Ranks:
         return self.ranks or (1,) * len(self.spec.operator.shape)
 
-    def memory_bytes(self, ranks: Ranks | None = None) -> int:
+    def memory_bytes(self, ranks: Ranks | None = None, detail_entries: int = 0) -> int:
         operator, ranks = self.spec.operator, ranks or self.least_ranks
         method = self.spec.solver.method
-        return estimate_bytes(operator.kind, operator.shape, self.form, ranks, self.count, method)
+        return estimate_bytes(
+            operator.kind, operator.shape, self.form, ranks, self.count, method, detail_entries
+        )
 
 
 def resolve_rank(rank: RankSpec, shape: Shape) -> tuple[type[LowRank], Ranks | None]:

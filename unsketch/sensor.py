@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unsketch.arrays import REAL_KINDS, Array
-from unsketch.errors import InvalidInputError
+from unsketch.errors import InvalidInputError, invalid
 from unsketch.operators import KINDS
 from unsketch.spec import Distribution, Generator, Kind, OperatorSpec
 from unsketch.validation import parse
@@ -24,7 +24,8 @@ class Operator:
     shape: tuple[int, ...]
     seed: int
     kind: Kind = "face_splitting"
-    distribution: Distribution = "gaussian"
+    distribution: Distribution | None = None
+    """Left out, it becomes "gaussian", or "rademacher" for the kind "hadamard"."""
     generator: Generator = "philox-v1"
 
     def __post_init__(self) -> None:
@@ -33,7 +34,10 @@ class Operator:
 
     @cached_property
     def _spec(self) -> OperatorSpec:
-        return parse(OperatorSpec, dataclasses.asdict(self), "/operator")
+        fields = dataclasses.asdict(self)
+        if self.distribution is None:
+            del fields["distribution"]
+        return parse(OperatorSpec, fields, "/operator")
 
     def to_dict(self) -> dict[str, Any]:
         """The `operator` object of the HTTP API. `Operator(**that)` is the way back."""
@@ -57,9 +61,7 @@ class Operator:
                 f"The tensor has shape {tensor.shape}, but the operator is for {self.shape}. "
                 "Make the operator with shape=tensor.shape."
             )
-        for name, value in (("count", count), ("start", start)):
-            if not isinstance(value, numbers.Integral) or value < 0:
-                raise InvalidInputError(f"{name} is {value!r}. Give a whole number, 0 or more.")
+        self._check_rows(start, count)
         with np.errstate(invalid="ignore", over="ignore"):
             values = KINDS[self.kind].measure(self._spec, tensor, int(start), int(count))
         if not all(map(math.isfinite, (values.min(initial=0), values.max(initial=0)))):
@@ -68,3 +70,30 @@ class Operator:
                 "measurement. Replace them first, for instance with numpy.nan_to_num."
             )
         return values
+
+    def rows(self, start: int, count: int) -> Array:
+        """The patterns of rows `start` to `start + count`, as float64 of shape (count, *shape).
+
+        A measurement is the sum of its pattern times the tensor. Each pattern is as large as the
+        tensor, so ask for a few at a time.
+        """
+        self._check_rows(start, count)
+        if not count:
+            return np.empty((0, *self.shape))
+        rows = KINDS[self.kind].generate(self._spec, np.arange(int(start), int(start + count)))
+        return np.ascontiguousarray(rows.transposed_matrix().T).reshape(-1, *self.shape)
+
+    def _check_rows(self, start: int, count: int) -> None:
+        for name, value in (("count", count), ("start", start)):
+            if not isinstance(value, numbers.Integral) or value < 0:
+                raise InvalidInputError(f"{name} is {value!r}. Give a whole number, 0 or more.")
+        check_row_count(self._spec, int(start) + int(count), "")
+
+
+def check_row_count(spec: OperatorSpec, count: int, pointer: str) -> None:
+    if count > (limit := KINDS[spec.kind].row_limit(spec.shape)):
+        raise invalid(
+            pointer,
+            f"A {spec.kind} operator of shape {list(spec.shape)} has {limit} rows, and this takes "
+            f"{count}. Check the shape, or use no more than {limit}, which determine the tensor.",
+        )

@@ -2,7 +2,7 @@
 
 import numbers
 from datetime import datetime
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
 from pydantic import (
     BaseModel,
@@ -10,14 +10,16 @@ from pydantic import (
     ConfigDict,
     Field,
     SerializerFunctionWrapHandler,
+    StrictBool,
     ValidationError,
+    ValidationInfo,
     ValidatorFunctionWrapHandler,
     field_validator,
     model_serializer,
     model_validator,
 )
 
-Kind: TypeAlias = Literal["face_splitting", "dense"]
+Kind: TypeAlias = Literal["face_splitting", "dense", "hadamard"]
 Distribution: TypeAlias = Literal["gaussian", "rademacher"]
 Generator: TypeAlias = Literal["philox-v1"]
 Method: TypeAlias = Literal["auto", "trim_tiht", "kacz_tiht", "tiht"]
@@ -69,8 +71,25 @@ class OperatorSpec(Request):
     shape: tuple[_Count, ...] = Field(min_length=2, max_length=8, description="Size of each mode.")
     seed: _Natural = Field(description="The seed that the sensor measured with.")
     kind: Kind = "face_splitting"
-    distribution: Distribution = "gaussian"
+    distribution: Distribution = Field(
+        default_factory=lambda: get_args(Distribution)[0],
+        description='"gaussian" if unset; hadamard rows are always "rademacher".',
+    )
     generator: Generator = "philox-v1"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _hadamard_is_rademacher(cls, fields: Any) -> Any:
+        if isinstance(fields, dict) and fields.get("kind") == "hadamard":
+            return {"distribution": "rademacher", **fields}
+        return fields
+
+    @field_validator("distribution")
+    @classmethod
+    def _suits_kind(cls, value: Distribution, info: ValidationInfo) -> Distribution:
+        if value == "gaussian" and info.data.get("kind") == "hadamard":
+            raise ValueError('Hadamard rows are not Gaussian. Leave this out, or say "rademacher".')
+        return value
 
 
 class RankSpec(Request):
@@ -112,12 +131,22 @@ class SolverSpec(Request):
         None, description="Seconds. On expiry the best answer so far is assessed."
     )
     seed: _Natural = Field(0, description="Seeds the solver's own random choices.")
+    detail: Literal["auto"] | StrictBool | None = Field(
+        None,
+        description='Recover what low rank misses. "auto", if unset, keeps to a budget of '
+        "arithmetic; true lifts that; false gives the low-rank fit.",
+    )
     step: _Positive | None = Field(None, description="tiht, trim_tiht: step size; 1 if unset.")
     trim: Literal["auto"] | _Natural | None = Field(
         None, description='trim_tiht: rows dropped per iteration; "auto" if unset.'
     )
     gamma: _Positive | None = Field(None, description="kacz_tiht: row step; N / m if unset.")
     relaxation: _Positive | None = Field(None, description="kacz_tiht: sweep step; 1 if unset.")
+
+    @field_validator("detail", mode="wrap")
+    @classmethod
+    def _detail(cls, value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        return _one_message(value, handler, 'Give "auto", true or false.')
 
     @field_validator("trim", mode="wrap")
     @classmethod
@@ -157,6 +186,17 @@ class JobSpec(Request):
     solver: SolverSpec = SolverSpec()
     label: str | None = Field(None, max_length=500, description="Your own note on the job.")
 
+    @field_validator("solver")
+    @classmethod
+    def _detail_can_run(cls, solver: SolverSpec, info: ValidationInfo) -> SolverSpec:
+        chosen = "rank" not in info.data or info.data["rank"].tucker == "auto"
+        if solver.detail is True and not (chosen and solver.method == "auto"):
+            raise ValueError(
+                'The detail stage needs the method "auto" and the Tucker rank "auto". Leave those '
+                'unset, or remove "detail".'
+            )
+        return solver
+
 
 class Answer(BaseModel):
     model_config = ConfigDict(frozen=True)
@@ -179,6 +219,8 @@ class Report(Answer):
     seconds: float
     measurements_used: int = Field(description="Readings that were not lost.")
     outliers: int = Field(description="Readings rejected as corrupted.")
+    detail: bool = Field(False, description="Whether the detail stage beat the low-rank fit.")
+    note: str | None = Field(None, description="What was skipped, and how to have it done.")
 
 
 class FieldProblem(Answer):

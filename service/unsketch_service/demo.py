@@ -2,19 +2,37 @@
 
 import os
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from tensorly.datasets import load_indian_pines
 
-from unsketch import Client, Operator
+from unsketch import Client, Job, Operator
+from unsketch.arrays import Array
 from unsketch.files.atomic import replacing
+from unsketch.spec import Kind
 from unsketch_service import pictures
 from unsketch_service.launcher.supervisor import interruptible, running
 from unsketch_service.settings import Settings
 
-_CROP, _SHARE, _SEED = 64, 0.02, 7
-_BAND_SHOWN = 28
+_SEED, _BAND_SHOWN = 7, 28
+
+
+@dataclass(frozen=True)
+class _Scene:
+    title: str
+    side: int | None
+    kind: Kind
+    share: float
+    suffix: str
+    """Of the files that are written."""
+
+
+_SCENES = (
+    _Scene("All of Indian Pines", None, "hadamard", 0.01, "-whole"),
+    _Scene("A corner of Indian Pines", 64, "face_splitting", 0.02, ""),
+)
 
 
 def run(output: Path) -> None:
@@ -25,28 +43,40 @@ def run(output: Path) -> None:
     with (
         interruptible(),
         tempfile.TemporaryDirectory(prefix="unsketch-") as folder,
-        running(Settings(port=0, data_dir=Path(folder), log_level="warning")) as server,
+        running(Settings(port=0, workers=2, data_dir=Path(folder), log_level="warning")) as server,
         Client(server.url) as client,
     ):
-        cube = np.asarray(load_indian_pines().tensor)[:_CROP, :_CROP]
-        operator = Operator(cube.shape, _SEED)
-        measurements = operator.measure(cube, round(_SHARE * cube.size))
-        print(f"Indian Pines, a hyperspectral cube of {' x '.join(map(str, cube.shape))} values")
-        print(f"Sending {len(measurements)} measurements and a seed to {server.url}", flush=True)
-        job = client.submit(operator, measurements, label="Indian Pines")
-        report = job.result(timeout=600, progress=True).report
-        recovered = np.load(job.download(output / "recovered.npy"))
+        whole = np.asarray(load_indian_pines().tensor)
+        cubes = [whole[: scene.side, : scene.side] for scene in _SCENES]
+        print(f"Sending two hyperspectral cubes' measurements and seeds to {server.url}")
+        jobs = [_submit(client, *pair) for pair in zip(_SCENES, cubes, strict=True)]
+        # The longer job was sent first, and is shown last.
+        for scene, cube, job in reversed(list(zip(_SCENES, cubes, jobs, strict=True))):
+            _show(scene, cube, job, output)
 
-    error = np.linalg.norm(recovered - cube) / np.linalg.norm(cube)
+
+def _submit(client: Client, scene: _Scene, cube: Array) -> Job:
+    operator = Operator(cube.shape, _SEED, scene.kind)
+    measurements = operator.measure(cube, round(scene.share * cube.size))
+    return client.submit(operator, measurements, label=scene.title)
+
+
+def _show(scene: _Scene, cube: Array, job: Job, output: Path) -> None:
+    shape, kind = " x ".join(map(str, cube.shape)), scene.kind.replace("_", "-")
+    print(f"\n{scene.title}: {shape} values, {kind} rows", flush=True)
+    report = job.result(timeout=600, progress=True).report
+    tensor_file = job.download(output / f"recovered{scene.suffix}.npy")
+    recovered, picture_file = np.load(tensor_file), output / f"comparison{scene.suffix}.png"
     planes = cube[:, :, _BAND_SHOWN], recovered[:, :, _BAND_SHOWN]
-    captions = f"Original, band {_BAND_SHOWN}", f"Recovered from {_SHARE:.0%}"
-    images = [pictures.shaded(plane, pictures.value_range(planes[0]), 384) for plane in planes]
-    with replacing(output / "comparison.png") as file:
+    captions = f"Original, band {_BAND_SHOWN}", f"Recovered from {scene.share:.0%}"
+    images = [pictures.shaded(plane, pictures.value_range(planes[0]), 435) for plane in planes]
+    with replacing(picture_file) as file:
         file.write(
             pictures.to_png(pictures.captioned_row(list(zip(captions, images, strict=True))))
         )
-    print(f"Compression      {cube.size / len(measurements):.0f} to 1")
-    print(f"Rank chosen      Tucker {report.rank['tucker']}, in {report.seconds:.1f} s")
+    stage = "with detail" if report.detail else "low rank alone"
+    print(f"Compression      {cube.size / report.measurements_used:.0f} to 1")
+    print(f"Rank chosen      Tucker {report.rank['tucker']}, {stage}, in {report.seconds:.1f} s")
     print(f"Estimated error  {report.estimated_error:.3f} ({report.verdict})")
-    print(f"True error       {error:.3f}")
-    print(f"Wrote {output / 'recovered.npy'} and {output / 'comparison.png'}")
+    print(f"True error       {np.linalg.norm(recovered - cube) / np.linalg.norm(cube):.3f}")
+    print(f"Wrote {tensor_file} and {picture_file}")

@@ -11,7 +11,7 @@ from unsketch.solvers import recover
 METHODS = [{}, {"method": "trim_tiht"}, {"method": "kacz_tiht"}, {"method": "tiht", "step": 0.2}]
 
 
-@pytest.fixture(params=["face_splitting", "dense"])
+@pytest.fixture(params=["face_splitting", "dense", "hadamard"])
 def trial(request, form):
     return Trial.random((9, 8, 7), {form: 2}, 450, 4, kind=request.param)
 
@@ -46,7 +46,7 @@ def test_it_recovers_around_lost_readings_and_reports(solve, trial, form):
 
 def test_it_stops_by_its_residual(solve):
     history = solve(tolerance=1e-3).residual_history
-    assert history[-1] <= 1e-3 < history[:-1].min()
+    assert history[-1] <= 1e-3 < history[:-1].min(initial=1)
 
 
 def test_an_unfinished_run_knows_its_error(solve, trial):

@@ -1,28 +1,56 @@
+"""What every operator kind must do."""
+
+import functools
 import json
 import math
 import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.problems import draw, operator_rows
+from benchmarks.problems import Trial, draw, operator_rows
 from tests.helpers import ROOT
 from unsketch import InvalidInputError, Operator
-from unsketch.operators import KINDS, dense, face_splitting
+from unsketch.operators import KINDS, dense, face_splitting, hadamard
+from unsketch.operators.base import SeededRows
 from unsketch.operators.philox import PhiloxMatrix
+from unsketch.operators.transform import Axis, axes_of
 
 VECTORS = json.loads((ROOT / "docs/generator-vectors.json").read_text())
 DISTRIBUTIONS = ["gaussian", "rademacher"]
 
-operators = st.builds(
-    Operator,
-    shape=st.lists(st.integers(1, 5), min_size=2, max_size=8).filter(lambda s: math.prod(s) < 3000),
-    seed=st.integers(0, 2**53 - 1),
-    kind=st.sampled_from(sorted(KINDS)),
-    distribution=st.sampled_from(DISTRIBUTIONS),
+
+class BareRows(SeededRows):
+    """A kind with no more than it must have, which leaves all else to the defaults."""
+
+    def __init__(self, matrix, shape):
+        self._matrix, self.shape, self.count = matrix, shape, len(matrix)
+
+    @classmethod
+    def generate(cls, spec, rows):
+        matrix = literal_operator(Operator(**spec.model_dump()), rows[-1] + 1)
+        return cls(matrix[rows], spec.shape)
+
+    def apply(self, tensor):
+        return self._matrix @ tensor.ravel()
+
+    def adjoint(self, values):
+        return (values @ self._matrix).reshape(self.shape)
+
+
+every_kind = pytest.mark.parametrize(
+    ("kind", "rows_type"), [*KINDS.items(), ("dense", BareRows)], ids=[*KINDS, "bare"]
 )
+shapes = st.lists(st.integers(1, 5), min_size=2, max_size=8).filter(
+    lambda s: 20 <= math.prod(s) < 3000
+)
+seeds, distributions = st.integers(0, 2**53 - 1), st.sampled_from(DISTRIBUTIONS)
+
+
+def operator_of(kind, shape, seed, distribution):
+    return Operator(shape, seed, kind, None if kind == "hadamard" else distribution)
 
 
 def literal_matrix(seed, key, width, count, distribution):
@@ -38,7 +66,39 @@ def literal_matrix(seed, key, width, count, distribution):
     return pairs.reshape(count, words_per_row)[:, :width]
 
 
+def literal_hadamard(operator, count):
+    """docs/generator.md again, in Python's integers."""
+    size, golden, mask = math.prod(operator.shape), 0x9E3779B97F4A7C15, 2**64 - 1
+    bits, keys = (
+        np.random.Philox(key=np.array([operator.seed, key], np.uint64)).random_raw(n).tolist()
+        for key, n in ((0, size // 64 + 1), (1, 6))
+    )
+    signs = [-1 if bits[j // 64] >> j % 64 & 1 else 1 for j in range(size)]
+    h = next(h for h in range(1, 33) if 4**h >= size)
+
+    def place(v):
+        left, right = divmod(v, 2**h)
+        for key in keys:
+            z = (right + key) * golden & mask
+            left, right = right, left ^ ((z ^ z >> 32) * golden & mask) >> 64 - h
+        return v if (v := left << h | right) < size else place(v)
+
+    def entry(n, a, j):
+        p = n & -n
+        angle = 2 * math.pi * (a // p * (j // p) % (n // p)) / (n // p)
+        return (math.cos(angle) + math.sin(angle)) * (-1) ** (a % p & j % p).bit_count()
+
+    matrix = []
+    for i in range(count):
+        pairs = zip(operator.shape, np.unravel_index(place(i), operator.shape), strict=True)
+        vectors = [[entry(n, int(a), j) for j in range(n)] for n, a in pairs]
+        matrix.append(functools.reduce(np.kron, vectors) * signs)
+    return np.array(matrix)
+
+
 def literal_operator(operator, count):
+    if operator.kind == "hadamard":
+        return literal_hadamard(operator, count)
     sizes = [math.prod(operator.shape)] if operator.kind == "dense" else operator.shape
     matrix = np.ones((count, 1))
     for mode, size in enumerate(sizes):
@@ -72,33 +132,71 @@ def test_scattered_rows_across_many_blocks_are_the_literal_ones(distribution):
     )
 
 
-@given(operators, st.integers(0, 9))
-def test_every_kernel_equals_the_written_out_matrix(operator, start):
-    rng = np.random.default_rng(0)
-    matrix, rows = literal_operator(operator, 20), operator_rows(operator, 20)
-    tensor, values = rng.standard_normal(operator.shape), rng.standard_normal(20)
-    expected = matrix @ tensor.ravel()
-    np.testing.assert_allclose(
-        operator.measure(tensor, 20 - start, start), expected[start:], atol=1e-9
-    )
-    np.testing.assert_allclose(rows.apply(tensor), expected, atol=1e-9)
-    np.testing.assert_allclose(
-        rows.take(np.array([7, 2])).apply(tensor), expected[[7, 2]], atol=1e-9
-    )
-    np.testing.assert_allclose(rows.adjoint(values).ravel(), values @ matrix, atol=1e-9)
-    np.testing.assert_allclose(rows.gram(), matrix @ matrix.T, atol=1e-8)
+@every_kind
+@settings(max_examples=20)
+@given(shapes, seeds, distributions, st.integers(0, 9))
+def test_every_kernel_equals_the_written_out_matrix(
+    kind, rows_type, shape, seed, distribution, start
+):
+    rng, operator = np.random.default_rng(0), operator_of(kind, shape, seed, distribution)
+    matrix, rows = literal_operator(operator, 20), rows_type.generate(operator._spec, np.arange(20))
+    tensor, values = rng.standard_normal(shape), rng.standard_normal(20)
+    expected, some = matrix @ tensor.ravel(), rows.take(np.array([7, 2]))
+    for found, right in (
+        (rows_type.measure(operator._spec, tensor, start, 20 - start), expected[start:]),
+        (operator.rows(start, 3), matrix[start : start + 3].reshape(3, *shape)),
+        (rows.apply(tensor), expected),
+        (rows.apply_each(np.stack([tensor, -tensor], -1)), np.outer(expected, [1, -1])),
+        (some.apply(tensor), expected[[7, 2]]),
+        (some.adjoint(values[:2]).ravel(), values[:2] @ matrix[[7, 2]]),
+        (rows.adjoint(values).ravel(), values @ matrix),
+        (rows.gram(), matrix @ matrix.T),
+    ):
+        np.testing.assert_allclose(found, right, atol=1e-8)
+    np.testing.assert_allclose(rows.single.apply(tensor), expected, atol=1e-5 * abs(expected).max())
 
 
-@given(operators, st.sampled_from(["tucker", "cp"]))
-def test_prediction_and_jacobian_follow_from_the_full_tensor(operator, form):
-    rng = np.random.default_rng(0)
-    model, rows = draw(operator.shape, {form: 2}, rng), operator_rows(operator, 15)
+@every_kind
+@settings(max_examples=20)
+@given(shapes, seeds, distributions, st.sampled_from(["tucker", "cp"]))
+def test_prediction_and_jacobian_follow_from_the_full_tensor(
+    kind, rows_type, shape, seed, distribution, form
+):
+    rng, operator = np.random.default_rng(0), operator_of(kind, shape, seed, distribution)
+    model, rows = draw(shape, {form: 2}, rng), rows_type.generate(operator._spec, np.arange(15))
     np.testing.assert_allclose(rows.predict(model), rows.apply(model.to_tensor()), atol=1e-8)
-    for k, block in enumerate(rows.jacobian(model)):
+    blocks, values, total = rows.jacobian(model), rng.standard_normal(15), 0
+    changes = [rng.standard_normal(parameter.shape) for parameter in model.parameters]
+    for k, (block, back) in enumerate(
+        zip(blocks, blocks[0].adjoint_blocks(blocks, values), strict=True)
+    ):
         parameters = model.parameters
-        parameters[k] = rng.standard_normal(parameters[k].shape)
+        parameters[k] = changes[k]
         expected = rows.apply(model.with_parameters(parameters).to_tensor())
-        np.testing.assert_allclose(block.apply(parameters[k]), expected, atol=1e-8)
+        matrix, total = block.transposed_matrix(), total + expected
+        np.testing.assert_allclose(block.apply(changes[k]), expected, atol=1e-8)
+        np.testing.assert_allclose(changes[k].ravel() @ matrix, expected, atol=1e-8)
+        np.testing.assert_allclose(back.ravel(), matrix @ values, atol=1e-8)
+    np.testing.assert_allclose(blocks[0].apply_blocks(blocks, changes), total, atol=1e-8)
+
+
+def entries_at(operator, count, index):
+    """One entry of each of the first rows, without anything of the tensor's size."""
+    if operator.kind == "face_splitting":
+        vectors = operator_rows(operator, count).vectors
+        return math.prod(v[j] for v, j in zip(vectors, index, strict=True))
+    axes, flat = axes_of(operator.shape), int(np.ravel_multi_index(index, operator.shape))
+    sizes = [axis.size for axis in axes]
+    rows = np.unravel_index(
+        hadamard.places(operator.seed, math.prod(sizes), np.arange(count)), sizes
+    )
+    parts = map(Axis.entries, axes, rows, np.unravel_index(flat, sizes))
+    return math.prod(parts) * hadamard.signs(operator.seed, flat, 1)
+
+
+def test_a_bare_kind_is_enough_to_recover(monkeypatch):
+    monkeypatch.setitem(KINDS, "dense", BareRows)
+    assert Trial.random((8, 7, 6), {"tucker": 2}, 150, 0, kind="dense").solve()[0] < 1e-6
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -110,22 +208,24 @@ def test_any_dtype_layout_and_slab_size_measure_alike(kind, dtype, layout, monke
     tensor = np.random.default_rng(0).integers(0, 256, (5, 7, 6)).astype(dtype)
     operator = Operator(tensor.shape, 3, kind)
     expected = literal_operator(operator, 9) @ tensor.astype(float).ravel()
-    for module in (dense, face_splitting):
+    for module in (dense, face_splitting, hadamard):
         monkeypatch.setattr(module, "_MEASURE_ENTRIES", 19)
-    np.testing.assert_allclose(operator.measure(layout(tensor), 9), expected, rtol=1e-10)
+    np.testing.assert_allclose(operator.measure(layout(tensor), 9), expected, rtol=1e-10, atol=1e-9)
 
 
+@pytest.mark.parametrize("kind", ["face_splitting", "hadamard"])
 @pytest.mark.parametrize("order", "CF")
-def test_a_memory_map_is_measured_in_far_less_than_its_size(tmp_path, order):
-    tensor = np.memmap(tmp_path / "big", np.float32, "w+", shape=(600, 500, 400), order=order)
+def test_a_memory_map_is_measured_in_far_less_than_its_size(tmp_path, order, kind, monkeypatch):
+    monkeypatch.setattr(hadamard, "_MEASURE_ENTRIES", 1 << 18)
+    shape = (600, 500, 400) if kind == "face_splitting" else (60, 500, 400)
+    tensor = np.memmap(tmp_path / "big", np.float32, "w+", shape=shape, order=order)
     tensor[17, 250, 399] = 2
-    operator = Operator(tensor.shape, 1)
+    operator = Operator(tensor.shape, 1, kind)
     tracemalloc.start()
     values = operator.measure(tensor, 3)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    a, b, c = operator_rows(operator, 3).vectors
-    np.testing.assert_allclose(values, 2 * a[17] * b[250] * c[399])
+    np.testing.assert_allclose(values, 2 * entries_at(operator, 3, (17, 250, 399)))
     assert peak < tensor.nbytes / 5
 
 
@@ -143,6 +243,7 @@ def test_a_memory_map_is_measured_in_far_less_than_its_size(tmp_path, order):
         (lambda: Operator((2, 3), 1).measure(np.full((2, 3), np.nan), 4), "NaN"),
         (lambda: Operator((2, 3), 1).measure(np.ma.masked_equal(np.eye(2, 3), 1), 4), "masked"),
         (lambda: Operator((2, 3), 1).measure(np.ones((2, 3)), 0.5), "count"),
+        (lambda: Operator((2, 3), 1).rows(-1, 2), "start"),
     ],
 )
 def test_bad_input_is_explained(call, message):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.services import free_port
-from tests.helpers import command, running_job, small_trial
+from tests.helpers import command, drawn_clip, running_job, small_trial
 
 TRIAL = small_trial()
 
@@ -39,6 +39,17 @@ def test_measure_then_recover_needs_nothing_else(run, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "served.npy"), TRIAL.truth, atol=1e-6)
     assert (tmp_path / "served.npy").read_bytes() == (tmp_path / "local.npy").read_bytes()
     assert "measured with 1" in run("recover sketch --seed 2 -o x.npy", code=2)
+
+
+def test_a_picture_comes_back_sharp_through_the_service(run, tmp_path):
+    np.save(tmp_path / "clip.npy", clip := drawn_clip((64, 56, 10)))
+    run("measure clip.npy --kind hadamard -m 12% --seed 1 -o sketch")
+    assert run("recover sketch -o served.npy --json")["report"]["detail"]
+    assert "beyond the low-rank fit" in run("recover sketch -o local.npy --local --detail true")
+    assert (tmp_path / "served.npy").read_bytes() == (tmp_path / "local.npy").read_bytes()
+    assert np.linalg.norm(np.load(tmp_path / "served.npy") - clip) < 0.02 * np.linalg.norm(clip)
+    plain = run("recover sketch -o plain.npy --detail false --max-iterations 9 --json")
+    assert not plain["report"]["detail"]
 
 
 def test_a_sketch_can_be_uploaded_as_it_is(run, tmp_path, service):

@@ -61,9 +61,17 @@ def test_the_encoder_matches_the_reference_rows(case, tmp_path):
     np.testing.assert_allclose(list(map(float, printed)), case["gaussian"], rtol=0, atol=1e-12)
 
 
-def test_the_encoder_agrees_with_python_on_five_modes(encode):
-    tensor = np.random.default_rng(0).standard_normal((9, 1, 5, 2, 4))
-    job = encode(tensor, 2**53 - 1, 30, "gaussian", tensor.shape)
+@pytest.mark.parametrize("case", VECTORS["hadamard"])
+def test_the_encoder_matches_the_hadamard_reference_values(encode, case):
+    values, shape = case["measurements_of_0_1_2_in_c_order"], case["shape"]
+    job = encode(np.arange(np.prod(shape)), case["seed"], len(values), "hadamard", shape)
+    np.testing.assert_allclose(job["measurements"], values, atol=1e-8)
+
+
+@pytest.mark.parametrize("rows", ["gaussian", "hadamard"])
+def test_the_encoder_agrees_with_python_on_five_modes(encode, rows):
+    tensor = np.random.default_rng(0).standard_normal((18, 1, 5, 2, 12))
+    job = encode(tensor, 2**53 - 1, 30, rows, tensor.shape)
     np.testing.assert_allclose(
         job["measurements"], Operator(**job["operator"]).measure(tensor, 30), rtol=1e-10
     )

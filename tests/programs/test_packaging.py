@@ -1,5 +1,6 @@
 """The built wheel is whole: the demo runs from it, outside the checkout."""
 
+import importlib
 import re
 import shutil
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import zipfile
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from benchmarks.services import environment
@@ -29,7 +31,14 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
         assert written == packed
 
     elsewhere.mkdir()
-    program = f"import unsketch_service.cli as c; assert {str(site)!r} in c.__file__; c.main()"
+    # The scenes are cropped, since at their true size they would take a third of the suite's time.
+    program = f"""if True:
+        from dataclasses import replace
+        from unsketch_service import cli, demo
+        assert {str(site)!r} in cli.__file__
+        demo._SCENES = [replace(scene, side=24) for scene in demo._SCENES]
+        cli.main()
+    """
     ran = subprocess.run(
         [sys.executable, "-c", program, "demo"],
         cwd=elsewhere,
@@ -38,9 +47,18 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
         text=True,
     )
     assert ran.returncode == 0, ran.stderr
-    estimated, true = map(float, re.findall(r"error +([\d.]+)", ran.stdout))
-    assert true < 0.06
-    assert 1 / 1.5 < estimated / true < 1.5
-    assert np.load(elsewhere / "unsketch-demo/recovered.npy").shape == (64, 64, 200)
+    errors = np.array(re.findall(r"error +([\d.]+)", ran.stdout), float).reshape(2, 2)
+    for estimated, true in errors:
+        assert true < 0.09
+        assert 0.8 < estimated / true < 1.25
+    assert np.load(elsewhere / "unsketch-demo/recovered-whole.npy").shape == (24, 24, 200)
+    assert np.load(elsewhere / "unsketch-demo/recovered.npy").shape == (24, 24, 200)
     with Image.open(elsewhere / "unsketch-demo/comparison.png") as picture:
         assert picture.width > 1.5 * picture.height
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "benchmarks").glob("[a-z]*.py")), ids=lambda p: p.stem
+)
+def test_the_benchmarks_import_what_is_there(path):
+    assert importlib.import_module(f"benchmarks.{path.stem}").__doc__

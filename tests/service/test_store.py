@@ -58,6 +58,11 @@ def test_there_is_a_sample_of_every_format():
     assert [path.stem for path in SAMPLES] == [f"format-{k + 1}" for k in range(records.FORMAT)]
 
 
+def with_fields_of(old, new):
+    """A later release may add fields to an answer, at any depth."""
+    return {k: with_fields_of(v, new[k]) for k, v in old.items()} if isinstance(old, dict) else new
+
+
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.stem)
 def test_what_a_release_stored_opens_whole(path, idle, start):
     """A sample is all keys of a server with jobs in every state, and what that release answered."""
@@ -72,7 +77,7 @@ def test_what_a_release_stored_opens_whole(path, idle, start):
     listed = service.http.get("/v1/jobs").json()["jobs"]
     for then, now in zip(sample["jobs"], listed, strict=True):
         kept = then if then["finished_at"] else {name: then[name] for name in ("id", "spec")}
-        assert {name: now[name] for name in kept} == kept
+        assert with_fields_of(kept, now) == kept
     repeat = service.http.post(
         "/v1/jobs", json=sample["request"], headers={"Idempotency-Key": "kept"}
     )

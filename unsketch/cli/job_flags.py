@@ -22,6 +22,7 @@ class JobFlags:
     distribution: options.Entries = None
     rank: options.Rank = "auto"
     method: options.SolverMethod = None
+    detail: options.Detail = None
     max_iterations: options.Whole = None
     tolerance: options.Number = None
     time_limit: options.Number = None
@@ -55,6 +56,7 @@ class JobFlags:
     def solver(self) -> dict[str, Any]:
         return options.given(
             method=self.method,
+            detail={"true": True, "false": False}.get(self.detail or "", self.detail),
             max_iterations=self.max_iterations,
             tolerance=self.tolerance,
             time_limit=self.time_limit,

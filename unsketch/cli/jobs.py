@@ -165,8 +165,10 @@ def _report_lines(report: Report) -> dict[str, Any]:
         "Verdict": report.verdict,
         "Estimated error": f"{report.estimated_error:.2g}",
         "Rank": options.describe_rank(report.rank),
+        "Detail": "recovered beyond the low-rank fit" if report.detail else None,
         "Measurements": f"{report.measurements_used} used, {report.outliers} rejected",
         "Solver": f"{report.method}, {report.iterations} iterations, {report.seconds:.2f} s",
+        "Note": report.note,
     }
 
 

@@ -39,12 +39,23 @@ Seed = Annotated[int | None, Option(help="The operator's seed.", rich_help_panel
 OperatorKind = Annotated[
     Kind | None, Option(show_default="face_splitting", rich_help_panel=_OPERATOR)
 ]
-Entries = Annotated[Distribution | None, Option(show_default="gaussian", rich_help_panel=_OPERATOR)]
+Entries = Annotated[
+    Distribution | None,
+    Option(show_default="gaussian; rademacher for hadamard", rich_help_panel=_OPERATOR),
+]
 
 Rank = Annotated[
     str, Option(help="Tucker: auto, 3 or 6,7,2. CP: cp:auto or cp:3.", rich_help_panel=_SOLVER)
 ]
 SolverMethod = Annotated[Method | None, Option(show_default="auto", rich_help_panel=_SOLVER)]
+Detail = Annotated[
+    Literal["auto", "true", "false"] | None,
+    Option(
+        help="Recover what low rank misses. true lifts the budget of about two minutes.",
+        show_default="auto",
+        rich_help_panel=_SOLVER,
+    ),
+]
 Number = Annotated[float | None, Option(rich_help_panel=_SOLVER)]
 Whole = Annotated[int | None, Option(rich_help_panel=_SOLVER)]
 Trim = Annotated[str | None, Option(help="Rows to drop, or auto.", rich_help_panel=_SOLVER)]

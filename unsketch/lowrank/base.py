@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -11,6 +12,12 @@ from unsketch.arrays import Array, Shape
 
 Ranks: TypeAlias = tuple[int, ...]
 """The number of columns of each mode's factor."""
+
+_TOO_SHORT_FOR_ORDER = 4
+_CHANCE = 3.0
+"""The standard deviations by which a shuffled mode may seem ordered."""
+_CLEAR_ORDER = 0.7
+"""A departure from chance that counts however short the mode is."""
 
 
 class LowRank(ABC):
@@ -46,6 +53,23 @@ class LowRank(ABC):
         """The sub-tensor with the given indices of each mode."""
         factors = [factor[index] for factor, index in zip(self.factors, indices, strict=True)]
         return self.with_parameters(factors + self.parameters[len(factors) :])
+
+    @cached_property
+    def has_order(self) -> bool:
+        """Whether shuffling some mode would show, as it does in a picture.
+
+        Shuffled, neighbouring slices differ as much as any two, give or take 1 / sqrt(size).
+        """
+        for mode, factor in enumerate(self.factors):
+            if len(factor) > _TOO_SHORT_FOR_ORDER:
+                steps, spread = (
+                    self.with_parameters([*self.parameters[:mode], f, *self.parameters[mode + 1 :]])
+                    for f in (np.diff(factor, axis=0), factor - factor.mean(axis=0))
+                )
+                near, far = steps.inner(steps), 2 * spread.inner(spread)
+                if abs(near - far) > far * min(_CHANCE / math.sqrt(len(factor)), _CLEAR_ORDER):
+                    return True
+        return False
 
     # Ranks
 

@@ -25,6 +25,18 @@ def unfold(tensor: Array, mode: int) -> Array:
     return tensor.reshape(before, size, -1).transpose(1, 0, 2).reshape(size, -1)
 
 
+def mode_gram(tensor: Array, mode: int) -> Array:
+    """The Gram matrix of `unfold(tensor, mode)`, in float64, without a copy of the tensor."""
+    size = tensor.shape[mode]
+    stacked, gram = tensor.reshape(math.prod(tensor.shape[:mode]), size, -1), np.zeros((size, size))
+    fibres = max(_MIN_BLOCK_COLUMNS, _BLOCK_ENTRIES // size)
+    for outer in spans(len(stacked), fibres // stacked.shape[2]):
+        for inner in spans(stacked.shape[2], fibres):
+            part = unfold(stacked[outer, :, inner], 1)
+            gram += part @ part.T
+    return gram
+
+
 def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     """Multiply every fibre along `mode` by `matrix`."""
     shape = tensor.shape

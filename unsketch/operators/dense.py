@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from unsketch.arrays import Array, Shape, slabs, spans
 from unsketch.lowrank import LowRank
-from unsketch.lowrank.multilinear import multi_mode_product, unfold
-from unsketch.operators.base import Rows
+from unsketch.lowrank.multilinear import multi_mode_product
+from unsketch.operators.base import SeededRows
 from unsketch.operators.philox import PhiloxMatrix
 from unsketch.spec import OperatorSpec
 
@@ -18,12 +18,12 @@ _MEASURE_ENTRIES = 1 << 20
 """The most entries of the tensor, and of the operator, that measuring holds at a time."""
 
 
-class DenseRows(Rows):
+class DenseRows(SeededRows):
     def __init__(self, entries: Array) -> None:
         self.entries = entries
         """entries[..., i] is row i, in the tensor's shape."""
         self.shape = entries.shape[:-1]
-        self.count = entries.shape[-1]
+        self.count, self.dtype = entries.shape[-1], entries.dtype
 
     @staticmethod
     def _matrix(spec: OperatorSpec) -> PhiloxMatrix:
@@ -46,21 +46,27 @@ class DenseRows(Rows):
         return values
 
     @staticmethod
-    def entries_per_row(shape: Shape) -> int:
-        return math.prod(shape)
+    def working_bytes(shape: Shape, ranks: Shape, count: int) -> int:
+        """Rows as large as the tensor have partial products, and Jacobians, to match."""
+        size, factors = math.prod(shape), sum(n * r for n, r in zip(shape, ranks, strict=True))
+        return count * (6 * size + 12 * factors) + 24 * size * max(ranks)
 
-    @staticmethod
-    def tail_order(shape: Shape) -> int:
-        return 1
+    @property
+    def pass_work(self) -> float:
+        return 20 * self.entries.size  # It runs at the speed of memory.
+
+    def jacobian_work(self, parameters: int) -> float:
+        return self.pass_work
 
     def take(self, rows: Array | slice) -> Self:
         return type(self)(np.ascontiguousarray(self.entries[..., rows]))
 
-    def astype(self, dtype: DTypeLike) -> Self:
-        return type(self)(self.entries.astype(dtype, copy=False))
+    @cached_property
+    def single(self) -> Self:
+        return type(self)(self.entries.astype(np.float32, copy=False))
 
     def _like_entries(self, array: Array) -> Array:
-        return array.astype(self.entries.dtype, copy=False)
+        return array.astype(self.dtype, copy=False)
 
     def apply(self, tensor: Array) -> Array:
         values: Array = self._like_entries(tensor).ravel() @ self.transposed_matrix()
@@ -70,25 +76,12 @@ class DenseRows(Rows):
         flat: Array = self.transposed_matrix() @ self._like_entries(values)
         return flat.reshape(self.shape)
 
-    def gram(self) -> Array:
-        gram: Array = self.transposed_matrix().T @ self.transposed_matrix()
-        return gram
-
     def transposed_matrix(self) -> Array:
         return self.entries.reshape(-1, self.count)
 
     def project(self, bases: Sequence[Array | None]) -> Self:
         matrices = [None if basis is None else self._like_entries(basis.T) for basis in bases]
         return type(self)(multi_mode_product(self.entries, matrices))
-
-    def predict(self, model: LowRank) -> Array:
-        return self.apply(model.to_tensor())
-
-    def jacobian(self, model: LowRank, blocks: Sequence[int] | None = None) -> list[Self]:
-        return [
-            self._by_factor(model, k) if k < len(self.shape) else self.project(model.factors)
-            for k in (range(len(model.parameters)) if blocks is None else blocks)
-        ]
 
     def _by_factor(self, model: LowRank, mode: int) -> Self:
         before, size = math.prod(self.shape[:mode]), self.shape[mode]
@@ -101,9 +94,3 @@ class DenseRows(Rows):
         for part, weights in zip(entries, cofactor, strict=True):
             block += np.ascontiguousarray(weights.T) @ part
         return type(self)(block)
-
-    def mode_sketch(self, values: Array, mode: int, basis: Array | None) -> Array:
-        """The Gram matrix of the back-projection's unfolding."""
-        unfolded = unfold(self.adjoint(np.clip(values, -5, 5)), mode)
-        sketch: Array = unfolded @ (unfolded.T if basis is None else unfolded.T @ basis)
-        return sketch

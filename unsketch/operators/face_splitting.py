@@ -1,10 +1,10 @@
 """Face-splitting rows: each is an outer product of one random vector per mode."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from unsketch.arrays import Array, Shape, slabs, spans
 from unsketch.lowrank import LowRank
@@ -15,7 +15,7 @@ from unsketch.lowrank.multilinear import (
     khatri_rao,
     sum_outer_products,
 )
-from unsketch.operators.base import Rows
+from unsketch.operators.base import Rows, SeededRows
 from unsketch.operators.philox import PhiloxMatrix
 from unsketch.spec import OperatorSpec
 
@@ -23,13 +23,13 @@ _MEASURE_ENTRIES = 1 << 22
 """The most entries of the tensor, and of the operator, that measuring holds at a time."""
 
 
-class FaceSplittingRows(Rows):
+class FaceSplittingRows(SeededRows):
     def __init__(self, vectors: Sequence[Array]) -> None:
         self.vectors = list(vectors)
         """Per mode, an n_k by m matrix whose column i belongs to row i."""
         self.shape = tuple(map(len, vectors))
         self.count = vectors[0].shape[1]
-        self._dtype = vectors[0].dtype
+        self.dtype = vectors[0].dtype
 
     @classmethod
     def generate(cls, spec: OperatorSpec, rows: Array) -> Self:
@@ -59,33 +59,44 @@ class FaceSplittingRows(Rows):
         return sum(shape)
 
     @staticmethod
-    def tail_order(shape: Shape) -> int:
+    def working_bytes(shape: Shape, ranks: Shape, count: int) -> int:
+        return 0
+
+    @staticmethod
+    def tails(shape: Shape) -> int:
         return len(shape)
+
+    def jacobian_work(self, parameters: int) -> float:
+        return 20 * self.count * sum(self.shape)  # It runs at the speed of memory.
 
     def take(self, rows: Array | slice) -> Self:
         return type(self)([np.ascontiguousarray(v[:, rows]) for v in self.vectors])
 
-    def astype(self, dtype: DTypeLike) -> Self:
-        return type(self)([v.astype(dtype, copy=False) for v in self.vectors])
+    @cached_property
+    def single(self) -> Self:
+        return type(self)([v.astype(np.float32, copy=False) for v in self.vectors])
 
     def apply(self, tensor: Array) -> Array:
-        return contract_columns(tensor.astype(self._dtype, copy=False), self.vectors)
+        return contract_columns(tensor.astype(self.dtype, copy=False), self.vectors)
 
     def adjoint(self, values: Array) -> Array:
         if len(self.shape) > 2 and np.count_nonzero(values) < 0.95 * self.count and values.any():
             # A row costs as much as the whole tensor, so trimmed ones are worth leaving out.
             return self.take(np.flatnonzero(values)).adjoint(values[values != 0])
-        return sum_outer_products(values.astype(self._dtype, copy=False), self.vectors)
+        return sum_outer_products(values.astype(self.dtype, copy=False), self.vectors)
 
     def gram(self) -> Array:
         return entrywise([v.T @ v for v in self.vectors])
+
+    def squared_norms(self) -> Array:
+        return entrywise([np.einsum("ji,ji->i", v, v).astype(np.float64) for v in self.vectors])
 
     def transposed_matrix(self) -> Array:
         return khatri_rao(self.vectors)
 
     def _projections(self, bases: Sequence[Array | None]) -> list[Array]:
         return [
-            v if basis is None else basis.T.astype(self._dtype, copy=False) @ v
+            v if basis is None else basis.T.astype(self.dtype, copy=False) @ v
             for v, basis in zip(self.vectors, bases, strict=True)
         ]
 
@@ -95,7 +106,7 @@ class FaceSplittingRows(Rows):
     def predict(self, model: LowRank) -> Array:
         return model.contract(self._projections(model.factors))
 
-    def jacobian(self, model: LowRank, blocks: Sequence[int] | None = None) -> list[Self]:
+    def jacobian(self, model: LowRank, blocks: Sequence[int] | None = None) -> list[Rows]:
         projections = self._projections(model.factors)
         return [
             type(self)(
@@ -106,7 +117,7 @@ class FaceSplittingRows(Rows):
             for k in (range(len(model.parameters)) if blocks is None else blocks)
         ]
 
-    def mode_sketch(self, values: Array, mode: int, basis: Array | None) -> Array:
+    def mode_sketch(self, values: Array, mode: int) -> Callable[[Array | None], Array]:
         """Weigh a mode's vectors by the size of their measurements, as in phase retrieval.
 
         A measurement is large when its vector a lies along the mode's subspace: for Gaussian
@@ -114,10 +125,14 @@ class FaceSplittingRows(Rows):
         """
         spread = 2.0 ** len(self.shape)
         weights = np.log(np.clip(np.abs(values), 1 / spread, spread))
-        weights = (weights - weights.mean()).astype(self._dtype)
+        weights = (weights - weights.mean()).astype(self.dtype)
         vectors = self.vectors[mode]
-        other = vectors if basis is None else basis.T.astype(self._dtype) @ vectors
-        sketch = np.zeros((len(vectors), len(other)))
-        for block in column_blocks(self.count, len(other)):
-            sketch += vectors[:, block] @ (other[:, block] * weights[block]).T
-        return sketch
+
+        def times(basis: Array | None) -> Array:
+            other = vectors if basis is None else basis.T.astype(self.dtype) @ vectors
+            sketch = np.zeros((len(vectors), len(other)))
+            for block in column_blocks(self.count, len(other)):
+                sketch += vectors[:, block] @ (other[:, block] * weights[block]).T
+            return sketch
+
+        return times

@@ -50,12 +50,22 @@ class PhiloxMatrix:
         return entries[skipped:wanted]
 
     def _entries(self, counter: int, count: int) -> Array:
-        stream = np.random.Philox(key=np.array([self.seed, self.key], np.uint64), counter=counter)
+        stream = _stream(self.seed, self.key, counter)
         convert = _DISTRIBUTIONS[self.distribution]
         entries = np.empty(count)
         for span in spans(count, _BLOCK_WORDS):
             convert(stream.random_raw(span.stop - span.start), entries[span])
         return entries
+
+
+def words(seed: int, key: int, start: int, count: int) -> Array:
+    """`count` raw words of one key's stream, from word `start` on."""
+    counter, skipped = divmod(start, _WORDS_PER_COUNTER)
+    return _stream(seed, key, counter).random_raw(skipped + count)[skipped:]
+
+
+def _stream(seed: int, key: int, counter: int) -> np.random.Philox:
+    return np.random.Philox(key=np.array([seed, key], np.uint64), counter=counter)
 
 
 def _rademacher(words: Array, out: Array) -> None:

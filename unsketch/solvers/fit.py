@@ -69,18 +69,8 @@ class Fit:
     @cached_property
     def outliers(self) -> Array:
         """The positions of the corrupted readings, in increasing order."""
-        sizes, order = np.abs(self.residuals), self.readings.rows.tail_order(self.model.shape)
-        shape, median, unlikely = _clean_tails(order)
-        suspects = np.flatnonzero(
-            sizes > max(unlikely * self.scale, _NEGLIGIBLE * self.readings.size)
-        )
-        if not len(suspects):
-            return suspects
-        suspects = suspects[np.argsort(-sizes[suspects], kind="stable")]
-        chances = gammaincc(shape, median * (sizes[suspects] / self.scale) ** (2 / order))
-        bounds = _FALSE_DISCOVERY_RATE * np.arange(1, len(suspects) + 1) / len(sizes)
-        rejected = np.flatnonzero(chances <= bounds)
-        return np.sort(suspects[: rejected[-1] + 1 if len(rejected) else 0])
+        sizes, order = np.abs(self.residuals), self.readings.rows.tail_order
+        return corrupted(sizes, self.scale, order, _NEGLIGIBLE * self.readings.size)
 
     def inliers(self, per_reading: Array) -> Array:
         return np.delete(per_reading, self.outliers) if len(self.outliers) else per_reading
@@ -118,6 +108,19 @@ class Fit:
     def score(self) -> float:
         """A robust, relative prediction error, by which fits of any ranks compare."""
         return math.sqrt(self.noise) * self.optimism / self.readings.size
+
+
+def corrupted(sizes: Array, median_size: float, order: int, negligible: float = 0.0) -> Array:
+    """The positions of the residuals that a product of `order` Gaussians cannot explain."""
+    shape, median, unlikely = _clean_tails(order)
+    suspects = np.flatnonzero(sizes > max(unlikely * median_size, negligible))
+    if not len(suspects):
+        return suspects
+    suspects = suspects[np.argsort(-sizes[suspects], kind="stable")]
+    chances = gammaincc(shape, median * (sizes[suspects] / median_size) ** (2 / order))
+    bounds = _FALSE_DISCOVERY_RATE * np.arange(1, len(suspects) + 1) / len(sizes)
+    rejected = np.flatnonzero(chances <= bounds)
+    return np.sort(suspects[: rejected[-1] + 1 if len(rejected) else 0])
 
 
 @cache

@@ -15,6 +15,8 @@ from unsketch.spec import Progress, SolverSpec
 
 ROUNDING = 1e-12
 """A reading this far below the typical one is zero: with rows of +1 and -1, many cancel."""
+GAUSSIAN_MEDIAN = 0.6745
+"""The median size of a standard Gaussian."""
 
 
 @dataclass(frozen=True)
@@ -50,17 +52,20 @@ class Readings:
     def take(self, rows: Array) -> "Readings":
         return Readings(self.rows.take(rows), self.values[rows])
 
+    def without(self, rows: Array) -> "Readings":
+        return self.take(np.delete(np.arange(self.count), rows))
+
 
 class Run:
     def __init__(
         self,
         options: SolverSpec,
-        affordable: Callable[[Ranks], bool] = lambda ranks: True,
+        affordable: Callable[[Ranks, int], bool] = lambda ranks, entries: True,
         on_progress: Callable[[Progress], None] | None = None,
     ) -> None:
         self.options = options
         self.affordable = affordable
-        """Whether memory allows a model of these ranks, where the solver picks them itself."""
+        """Whether memory allows a model of these ranks, and detail on this many entries."""
         self.rng = np.random.default_rng(options.seed)
         self.history: list[float] = []
         self._on_progress = on_progress
@@ -111,3 +116,9 @@ def typical_size(values: Array) -> float:
 def clipped(values: Array) -> Array:
     limit = 5 * typical_size(values)
     return np.clip(values, -limit, limit)
+
+
+def deviation(values: Array) -> float:
+    """The standard deviation of Gaussians with the same median size as the entries not zero."""
+    sizes = np.abs(values[values != 0])
+    return order_statistic(sizes, len(sizes) // 2) / GAUSSIAN_MEDIAN if len(sizes) else 0.0

@@ -23,12 +23,13 @@ export function verdict(job) {
   if (job.status === "running") return `Solving: ${progress(job)}.`;
   if (job.status === "cancelled") return "This job was cancelled.";
   if (job.status === "failed") return job.error.detail.replace(/ (\(\d\) )/g, "\n$1");
-  const { verdict, estimated_error: error, outliers } = job.report;
+  const { verdict, estimated_error: error, outliers, note } = job.report;
   const main =
     verdict === "exact"
       ? "Recovered exactly: the result reproduces the measurements, with more of them than it has free parameters."
       : `Recovered approximately: the result is estimated to be within ${percent(error)} of the true tensor, measurement noise included.`;
-  return outliers ? `${main} Readings rejected as corrupted: ${count(outliers)}.` : main;
+  const rejected = outliers && `Readings rejected as corrupted: ${count(outliers)}.`;
+  return [main, rejected, note].filter(Boolean).join(" ");
 }
 
 export function facts(job) {
@@ -38,11 +39,11 @@ export function facts(job) {
     Operator: `${operator.kind.replace("_", "-")}, ${operator.distribution}, seed ${operator.seed}`,
   };
   if (job.report) {
-    const { rank, measurements_used: used, method, iterations, seconds } = job.report;
+    const { rank, measurements_used: used, method, detail, iterations, seconds } = job.report;
     const share = used / operator.shape.reduce((a, b) => a * b);
     rows.Measurements = `${count(used)} (${percent(share)} of the entries)`;
     rows.Rank = rank.tucker ? `Tucker ${rank.tucker.join(", ")}` : `CP ${rank.cp}`;
-    rows.Solver = `${method}, ${iterations} iterations, ${seconds.toFixed(2)} s`;
+    rows.Solver = `${method}${detail ? " with detail" : ""}, ${iterations} iterations, ${seconds.toFixed(2)} s`;
   }
   if (job.attempts > 1) rows.Attempts = job.attempts;
   rows.Submitted = new Date(job.created_at).toLocaleString();

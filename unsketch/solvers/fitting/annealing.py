@@ -32,11 +32,13 @@ _CALL_WORK = 2e6
 
 def sweep_work(readings: Readings, model: LowRank) -> float:
     """About the multiplications in one sweep; infinite if it would take too much memory."""
-    row = readings.rows.entries_per_row(model.shape)
     sizes = [parameter.size for parameter in model.parameters]
     if readings.count * max(sizes) > DESIGN_ENTRIES:
         return math.inf
-    return sum(readings.count * (p * p + 20 * row) + p**3 / 3 + _CALL_WORK for p in sizes)
+    return sum(
+        readings.count * p * p + readings.rows.jacobian_work(p) + p**3 / 3 + _CALL_WORK
+        for p in sizes
+    )
 
 
 def anneal(readings: Readings, model: LowRank, heat: float, sweeps: int, run: Run) -> LowRank:

@@ -77,7 +77,8 @@ class _Linearization:
 
     def solve(self, damping: float, run: Run) -> list[Array]:
         damping *= self._curvature
-        work = max(self._fit.readings.count, self._size) * self._size**2
+        work: float = max(self._fit.readings.count, self._size) * self._size**2
+        work += sum(block.writing_work for block in self._blocks)
         if work <= (DIRECT_SOLVE_WORK if self._scarce else _TINY_WORK):
             step = self._factorise(damping)
         else:
@@ -88,11 +89,10 @@ class _Linearization:
         return [flat[s].reshape(b.shape) for s, b in zip(self._spans, self._blocks, strict=True)]
 
     def _apply(self, step: Array) -> Array:
-        first, *others = (b.apply(p) for b, p in zip(self._blocks, self._split(step), strict=True))
-        return sum(others, first)
+        return self._blocks[0].apply_blocks(self._blocks, self._split(step))
 
     def _adjoint(self, values: Array) -> Array:
-        parts = self._fit.model.without_gauge([block.adjoint(values) for block in self._blocks])
+        parts = self._fit.model.without_gauge(self._blocks[0].adjoint_blocks(self._blocks, values))
         return np.concatenate([part.ravel() for part in parts], dtype=np.float64)
 
     @cached_property

@@ -23,7 +23,7 @@ _WORTHWHILE = 0.98
 """A rung gains if it brings the score below this share of the best."""
 _UNEXPLAINED, _GROPING_OVERSAMPLING = 0.5, 3
 """Above this error, rungs are tried without gain down to this many readings per parameter."""
-_MIN_OVERSAMPLING = 1.6
+MIN_OVERSAMPLING = 1.6
 """Readings per free parameter below which no rank is tried: the fit would mean little."""
 _FAINT = 1e-4
 """In an exact fit, a component below this share of the norm is suspected of being unneeded."""
@@ -92,7 +92,7 @@ def capped(model: LowRank, ceiling: Ranks) -> LowRank:
 def raised(model: LowRank, ranks: Ranks, ceiling: Ranks, run: Run) -> Ranks:
     """`ranks` as far as the ceiling, the shape and memory allow; else the model's own."""
     ranks = model.cap_ranks(model.shape, tuple(map(min, ranks, ceiling)))
-    return ranks if run.affordable(ranks) else model.ranks
+    return ranks if run.affordable(ranks, 0) else model.ranks
 
 
 def _is_groping(fit: Fit) -> bool:
@@ -105,7 +105,7 @@ def _next_rung(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
     ranks = raised(model, wish, ceiling, run)
     if ranks == model.ranks:
         return fit
-    max_dof = max(model.dof, fit.readings.count / _MIN_OVERSAMPLING)
+    max_dof = max(model.dof, fit.readings.count / MIN_OVERSAMPLING)
     if max(model.ranks) == 1 and _is_groping(fit) and model.count_dof(model.shape, ranks) < max_dof:
         # One term that explains little is mostly noise, and no basis to grow on.
         return refine(first_fit(fit.readings, type(model), ranks, run), run)

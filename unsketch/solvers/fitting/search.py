@@ -30,10 +30,17 @@ _WORK_IF_CREDIBLE, _WORK_IN_DOUBT, _WORK_IF_SCARCE = 2e9, 4e10, 3e11
 
 def solve(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run) -> Fit:
     """The best fit at ranks up to those given, or at any if None."""
-    modes = len(readings.rows.shape)
-    ceiling = ranks or (readings.count,) * modes
-    fit = refine(first_fit(readings, form, ranks or (1,) * modes, run), run)
-    fit = search_ranks(fit, ceiling, run)
+    return complete(start(readings, form, ranks, run), ranks, run)
+
+
+def start(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run) -> Fit:
+    return first_fit(readings, form, ranks or (1,) * len(readings.rows.shape), run)
+
+
+def complete(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
+    readings = fit.readings
+    ceiling = ranks or (readings.count,) * len(readings.rows.shape)
+    fit = search_ranks(refine(fit, run), ceiling, run)
     for attempt, sweeps in enumerate(_ROUNDS):
         if run.is_met_by(fit.residual) or run.exhausted:
             break

@@ -83,17 +83,17 @@ def _extended(basis: Array, candidates: Array, count: int) -> Array:
 
 def _sketched(rows: Rows, values: Array, mode: int, count: int, run: Run) -> Array:
     """The top eigenvectors of a mode's sketch, scaled to keep their order."""
-    size = rows.shape[mode]
+    size, times = rows.shape[mode], rows.mode_sketch(values, mode)
     if size <= max(_SKETCH_WIDTH, 2 * count):
         space = np.eye(size)
-        sketch = rows.mode_sketch(values, mode, None)
+        sketch = times(None)
     else:
         width = max(count, _SKETCH_WIDTH // 8)
         space, sketch = np.empty((size, 0)), np.empty((size, 0))
         block = run.rng.standard_normal((size, width))
         while space.shape[1] + width <= max(_SKETCH_WIDTH, 2 * width):
             space = np.linalg.qr(np.hstack([space, block]))[0]
-            block = rows.mode_sketch(values, mode, space[:, -width:])
+            block = times(space[:, -width:])
             sketch = np.hstack([sketch, block])
     vectors = np.linalg.eigh(space.T @ sketch)[1][:, ::-1][:, :count]
     ranked: Array = space @ vectors / np.arange(1, vectors.shape[1] + 1)

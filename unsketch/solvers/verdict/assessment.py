@@ -13,22 +13,22 @@ import math
 import numpy as np
 
 from unsketch.memory import SECOND_OPINION_BELOW
+from unsketch.solvers.answer import USELESS, Answer
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search
 from unsketch.solvers.fitting.gauss_newton import refine
 from unsketch.solvers.run import Run, root_mean_square
+from unsketch.solvers.verdict import crossvalidation
 from unsketch.spec import Verdict
 
-USELESS = 0.8
-"""An estimated error from which on the answer is hardly better than zero."""
 _DOUBTFUL = 0.15
 _SECOND_OPINIONS = 2
 _INTERPOLATING = 1e-6
 """A residual that noise would not allow, nor a spurious minimum with readings to spare."""
 
 
-def assess(fit: Fit, run: Run, *, at_minimum: bool) -> tuple[Fit, Verdict, float]:
-    """The fit, or an exact one that turned up on the way; its verdict; its estimated error."""
+def assess(fit: Fit, run: Run, *, at_minimum: bool, cut_short: bool) -> Answer:
+    """The fit, or an exact one that turned up on the way, with its verdict."""
     reproduced = run.is_met_by(fit.residual)
     # An unfinished fit's error hides where the rows are weak. The nearest minimum shows it.
     unfinished = not (at_minimum or reproduced or fit.residual >= USELESS)
@@ -36,12 +36,13 @@ def assess(fit: Fit, run: Run, *, at_minimum: bool) -> tuple[Fit, Verdict, float
     opinions = _second_opinions(minimum, run)
     if at_minimum and not reproduced and opinions and run.is_met_by(opinions[-1].residual):
         run.record(opinions[-1].residual)
-        return assess(opinions[-1], run, at_minimum=True)
+        return assess(opinions[-1], run, at_minimum=True, cut_short=cut_short)
     error = _error_at_minimum(minimum, opinions, run)
     if unfinished:
         error = math.hypot(error, fit.model.distance(minimum.model) / _signal(minimum))
     verdict: Verdict = "exact" if reproduced else "approximate"
-    return fit, "not_recovered" if error >= USELESS else verdict, error
+    verdict = "not_recovered" if error >= USELESS else verdict
+    return Answer(fit.model, verdict, error, fit.residual, fit.outliers, cut_short=cut_short)
 
 
 def _error_at_minimum(fit: Fit, opinions: list[Fit], run: Run) -> float:
@@ -52,7 +53,13 @@ def _error_at_minimum(fit: Fit, opinions: list[Fit], run: Run) -> float:
         return 1.0
     # Two independent fits are sqrt(2) times as far from each other as from their mean.
     disagreement = min((fit.model.distance(other.model) for other in opinions), default=0.0)
-    return min(math.hypot(_misfit(fit), disagreement / math.sqrt(2)) / _signal(fit), 1e3)
+    error = math.hypot(_misfit(fit), disagreement / math.sqrt(2))
+    approximate = fit.residual > _INTERPOLATING and not run.is_met_by(fit.residual)
+    if approximate and error < USELESS * _signal(fit) and crossvalidation.is_called_for(fit):
+        # Unseen rows see all of the error, including the part by which two fits disagree.
+        measured = crossvalidation.unseen_misfit(fit, run.aside())
+        error = error if measured is None else max(measured, disagreement / math.sqrt(2))
+    return min(error / _signal(fit), 1e3)
 
 
 def _misfit(fit: Fit) -> float:

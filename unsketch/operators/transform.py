@@ -1,0 +1,90 @@
+"""The transform behind `hadamard` rows: Hartley's times Walsh and Hadamard's, along every mode.
+
+A mode of size q * 2^k splits into axes: one of size q, and a few whose sizes are powers of two.
+The whole transform is the Kronecker product of one small symmetric matrix per axis. Small matrix
+products beat butterflies in NumPy, provided that they run on tiles which stay in cache.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from unsketch.arrays import Array, Shape, spans
+from unsketch.lowrank.multilinear import mode_product
+
+_WALSH_BITS = 5
+"""A power of two is split into axes of at most this many bits."""
+_LARGEST_MATRIX = 400
+"""Along a longer axis, the FFT is faster than the matrix."""
+_TILE_ENTRIES = 1 << 16
+_NARROWEST_TILE = 64
+"""A tile that is cut across the storage order keeps runs of at least this many entries."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Odd sizes take Hartley's transform, and powers of two Walsh and Hadamard's."""
+
+    size: int
+
+    def entries(self, rows: Array, columns: Array | int) -> Array:
+        if self.size % 2 == 0:
+            return np.asarray(1.0 - 2.0 * (np.bitwise_count(rows & columns) & 1))
+        angles = (rows * columns % self.size) * (2 * np.pi / self.size)
+        return np.asarray(np.cos(angles) + np.sin(angles))
+
+    def transform(self, tile: Array, axis: int) -> Array:
+        if self.size <= _LARGEST_MATRIX:
+            return mode_product(tile, _matrix(self, tile.dtype), axis)
+        spectrum = np.fft.fft(tile, axis=axis)
+        return np.asarray(spectrum.real - spectrum.imag)
+
+
+@lru_cache(64)
+def _matrix(axis: Axis, dtype: DTypeLike) -> Array:
+    indices = np.arange(axis.size)
+    return axis.entries(indices[:, None], indices).astype(dtype)
+
+
+def axes_of(shape: Shape) -> list[Axis]:
+    """The axes that the modes split into, in C order. Those of size 1 are left out."""
+    sizes = []
+    for size in shape:
+        bits = (size & -size).bit_length() - 1
+        parts = -(-bits // _WALSH_BITS)
+        sizes += [size >> bits, *(1 << (bits + part) // parts for part in range(parts))]
+    return [Axis(size) for size in sizes if size > 1]
+
+
+def transform(array: Array, axes: list[Axis]) -> None:
+    """Overwrite a C-ordered array with its transform. What follows `axes` is left as it is."""
+    after = array.size // math.prod(axis.size for axis in axes)
+    for group in _groups(axes, after):
+        sizes = [axis.size for axis in group]
+        span = math.prod(sizes)
+        view = array.reshape(-1, span, after)
+        width = max(_NARROWEST_TILE, _TILE_ENTRIES // span)
+        for outer in spans(len(view), _TILE_ENTRIES // (span * after)):
+            for inner in spans(after, width):
+                place = view[outer, :, inner]
+                tile = place.reshape(len(place), *sizes, *place.shape[2:] * (after > 1))
+                for position, axis in enumerate(group, start=1):
+                    tile = axis.transform(tile, position)
+                place[...] = tile.reshape(place.shape)
+        after *= span
+
+
+def _groups(axes: list[Axis], after: int) -> list[list[Axis]]:
+    """Runs of axes that fit in one tile, from the last to the first."""
+    groups: list[list[Axis]] = []
+    span = 1
+    for axis in reversed(axes):
+        if not groups or span * axis.size * min(after, _NARROWEST_TILE) > _TILE_ENTRIES:
+            groups.append([])
+            after, span = after * span, 1
+        groups[-1].insert(0, axis)
+        span *= axis.size
+    return groups

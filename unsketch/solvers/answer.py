@@ -1,0 +1,26 @@
+"""What a method hands back."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from unsketch.arrays import Array
+from unsketch.lowrank import LowRank
+from unsketch.spec import Verdict
+
+USELESS = 0.8
+"""An estimated error from which on the answer is hardly better than zero."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    model: LowRank
+    verdict: Verdict
+    error: float
+    residual: float
+    outliers: Array = field(default_factory=lambda: np.empty(0, np.int64))
+    """Positions among the readings."""
+    detail: bool = False
+    note: str | None = None
+    cut_short: bool = False
+    """Whether a limit on time or iterations ended the method."""

@@ -1,0 +1,50 @@
+"""From the full estimate back to a Tucker tensor, by cutting its higher-order SVD."""
+
+import math
+
+import numpy as np
+
+from unsketch.arrays import Array
+from unsketch.lowrank import Ranks, Tucker
+from unsketch.lowrank.multilinear import mode_gram, multi_mode_product, unfold
+
+
+class Spectra:
+    """Each mode's singular vectors, and the squared norm along each."""
+
+    def __init__(self, tensor: Array) -> None:
+        self._tensor = tensor
+        self._vectors, self._energies = zip(
+            *(_spectrum(tensor, mode) for mode in range(tensor.ndim)), strict=True
+        )
+
+    def truncated(self, ranks: Ranks) -> Tucker:
+        factors = [vectors[:, :r].copy() for vectors, r in zip(self._vectors, ranks, strict=True)]
+        matrices = [factor.T.astype(self._tensor.dtype) for factor in factors]
+        core = multi_mode_product(self._tensor, matrices).astype(np.float64, copy=False)
+        model = Tucker(core, factors)
+        return model.truncated(Tucker.cap_ranks(model.shape, ranks))
+
+    def ranks(self, *, max_loss: float = math.inf, enough_dof: float = 0) -> Ranks:
+        """Drop the components worth least per parameter, until either bound is met."""
+        shape, ranks = self._tensor.shape, [len(energies) for energies in self._energies]
+        while max(ranks) > 1 and Tucker.count_dof(shape, tuple(ranks)) > enough_dof:
+            core = math.prod(ranks)
+            _, mode = min(
+                (self._energies[k][r - 1] / (core // r + max(shape[k] - 2 * r, 0)), k)
+                for k, r in enumerate(ranks)
+                if r > 1
+            )
+            max_loss -= self._energies[mode][ranks[mode] - 1]
+            if max_loss < 0:
+                break
+            ranks[mode] -= 1
+        return tuple(ranks)
+
+
+def _spectrum(tensor: Array, mode: int) -> tuple[Array, list[float]]:
+    if tensor.shape[mode] ** 2 > tensor.size:  # The Gram matrix would be larger than the tensor.
+        vectors, values, _ = np.linalg.svd(unfold(tensor, mode).astype(float), full_matrices=False)
+        return vectors, (values**2).tolist()
+    energies, vectors = np.linalg.eigh(mode_gram(tensor, mode))
+    return vectors[:, ::-1], np.abs(energies[::-1]).tolist()

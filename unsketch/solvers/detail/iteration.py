@@ -1,0 +1,109 @@
+"""A primal-dual iteration that makes a denoiser's output agree with the readings.
+
+With D_s the denoiser at threshold s, z the estimate and one multiplier per reading,
+
+    multipliers += step * (2 r - r_before),    r = b - A z
+    z = D_s(z + momentum * (z - z_before) + A^T multipliers).
+
+This is Chambolle and Pock's method with D_s in place of a proximal map. At a fixed point z
+reproduces the readings, and is as sparse in the denoiser's frames as they allow. An iteration takes
+one `apply` and one `adjoint`, whatever the kind of rows. ADMM is the case of a step of 1.
+
+The step can be far larger. With rows of unit length, a share d = m / N of them, and a denoiser that
+passes a share a of all directions, the loop's gain is at most about (sqrt(a) + sqrt(d))^2, the edge
+of the Marchenko-Pastur law. The step is a fraction of its inverse, which takes a third of ADMM's
+iterations.
+
+A multiplier is the pull of one reading. Bounding it is Huber's loss, so no corrupted reading pulls
+much harder than a clean one, and one that the others contradict is let go. Multipliers that
+leak leave a residual, as a penalty on the squared misfit would.
+"""
+
+import math
+
+import numpy as np
+
+from unsketch.arrays import Array
+from unsketch.operators import Rows
+from unsketch.solvers.detail.denoiser import Denoiser
+from unsketch.solvers.run import Readings, deviation, root_mean_square
+
+_STEP = 0.65
+_MOMENTUM = 0.3
+_SHORTEST_ROW = 0.1
+"""Rows are scaled to unit length, but none by so much that its noise drowns the others."""
+_HARDEST_PULL = 3.5
+"""In standard deviations of the multipliers."""
+_LET_GO = 3.3
+"""In standard deviations too. That costs one clean reading in a thousand."""
+FAR_OUT = 4.5
+"""In standard deviations of the residuals on unseen rows."""
+
+
+class Iteration:
+    """Residuals are per entry: on an unseen row, their mean square is that of the error."""
+
+    def __init__(self, readings: Readings, rows: Rows, start: Array, denoiser: Denoiser) -> None:
+        """`rows` are those of the readings, or their restriction to the space of `start`."""
+        self._readings, self._rows, self._denoiser = readings, rows, denoiser
+        norms = rows.squared_norms()
+        scales = 1 / (norms + _SHORTEST_ROW * norms.mean())
+        self.scales = np.sqrt(scales / np.mean(scales * norms))
+        self.estimate, self._before = start, start.copy()
+        self.residuals = self._earlier = self.residuals_of(start)
+        self.multipliers = np.zeros(rows.count)
+        self.slack = 0.0
+        """For noisy readings: the residuals that are left, over the part of them that is fitted."""
+        self.share = rows.count / start.size
+        self._slope, self._threshold = self.share, math.inf
+
+    def residuals_of(self, tensor: Array) -> Array:
+        return self.scaled(self._readings.values - self._rows.apply(tensor))
+
+    def scaled(self, residuals: Array) -> Array:
+        residuals[self._readings.saturated(residuals)] = 0
+        return np.asarray(residuals * self.scales)
+
+    def _unseen(self, error: float) -> Array:
+        """What each row's residual would be without its own pull. Those are of size `error`."""
+        pulling = self.multipliers != 0
+        gained = max(error - deviation(self.residuals[pulling]), 0.0)
+        unseen: Array = (
+            self.residuals + gained / (deviation(self.multipliers) or 1) * self.multipliers
+        )
+        return unseen
+
+    def misfit(self, error: float) -> float:
+        """The residual, relative to the readings, less the rows that were let go."""
+        kept = np.abs(self.residuals) <= FAR_OUT * error
+        signal = root_mean_square((self._readings.values * self.scales)[kept])
+        return root_mean_square(self.residuals[kept]) / signal if signal else 1.0
+
+    def resume(self, estimate: Array, multipliers: Array, threshold: float) -> None:
+        """Go back to an earlier state."""
+        self.estimate[...] = self._before[...] = estimate
+        self.multipliers, self._threshold = multipliers, threshold
+        self.residuals = self._earlier = self.residuals_of(estimate)
+
+    def advance(self, threshold: float, error: float, hidden: Array) -> None:
+        """One iteration without the `hidden` rows. `error` is the size of residuals on those."""
+        gain = (math.sqrt(self._slope) + math.sqrt(self.share)) ** 2
+        step = _STEP / (min(gain, 1.0) if self._rows.orthogonal else gain)
+        pulls = self.multipliers * min(threshold / self._threshold, 1.0)
+        pulls += step * (2 * self.residuals - self._earlier)
+        pulls[hidden] = 0
+        pulls[np.abs(self._unseen(error)) > _LET_GO * error] = 0
+        if self.slack:
+            pulls /= 1 + step * self.slack * error / (deviation(pulls) + 1e-300)
+        limit = _HARDEST_PULL * deviation(pulls)
+        self.multipliers = np.clip(pulls, -limit, limit, out=pulls)
+        noisy = self._rows.adjoint(pulls * self.scales).astype(np.float32, copy=False)
+        noisy += self.estimate
+        self._before -= self.estimate
+        self._before *= _MOMENTUM
+        noisy -= self._before
+        self._before[...] = self.estimate
+        self._slope = max(self._slope, self._denoiser(noisy, threshold, self.estimate, error))
+        del noisy
+        self._threshold = threshold
+        self._earlier, self.residuals = self.residuals, self.residuals_of(self.estimate)

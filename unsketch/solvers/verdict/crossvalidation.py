@@ -1,0 +1,50 @@
+"""The error of a fit to real data, from rows that it is refitted without.
+
+`Fit.optimism` supposes that every row's residual is alike. With face-splitting rows and a short
+mode, such as colour, they differ widely: the rows that see most of the error are also those that
+the fit follows most closely, and the formula comes out at half the truth. So a tenth of the rows
+is left out, the fit settles without them, and they measure its error.
+
+A fit that starts from all rows remembers the missing ones a little, and one that ends on fewer is a
+little worse. The two about cancel. Neither exposes a spurious minimum, which `assessment` does.
+"""
+
+import math
+
+import numpy as np
+
+from unsketch.solvers.fit import Fit
+from unsketch.solvers.fitting.gauss_newton import refine
+from unsketch.solvers.run import Run, deviation, root_mean_square
+
+_FOLDS = 10
+_ENOUGH_ROWS = 500
+"""Folds are left out in turn until this many rows have been."""
+_UNEVEN = 1.25
+"""Residuals whose root mean square is this many `deviation`s are no Gaussian noise."""
+
+
+def is_called_for(fit: Fit) -> bool:
+    """Whether the residual is a part of the tensor that the model lacks, rather than noise."""
+    if fit.spare < fit.readings.count / 4 or fit.readings.count < 2 * _FOLDS:
+        return False
+    residuals = fit.inliers(fit.residuals)
+    return fit.model.has_order or root_mean_square(residuals) > _UNEVEN * deviation(residuals)
+
+
+def unseen_misfit(fit: Fit, run: Run) -> float | None:
+    """The root mean square of the residuals on unseen rows; None if there was no time."""
+    readings = fit.readings
+    everything, norms = np.arange(readings.count), readings.rows.squared_norms()
+    squares, weight, count = 0.0, 0.0, 0
+    for fold in range(_FOLDS):
+        left_out = np.setdiff1d(everything[fold::_FOLDS], fit.outliers)
+        model = refine(Fit(readings.without(left_out), fit.model), run).model
+        if run.out_of_time:
+            break
+        squares += float(np.sum(Fit(readings.take(left_out), model).residuals ** 2))
+        # A long row sees more of any error, so dividing by the lengths drawn removes some chance.
+        weight += float(norms[left_out].sum()) / math.prod(model.shape)
+        if (count := count + len(left_out)) >= _ENOUGH_ROWS:
+            break
+    return math.sqrt(squares / weight) if weight else None
