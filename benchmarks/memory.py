@@ -8,6 +8,7 @@ from benchmarks.harness import in_fresh_process, label, memory_bytes, options, r
 from benchmarks.problems import draw, operator_rows, with_condition
 from unsketch import Operator
 from unsketch.arrays import Shape
+from unsketch.operators import operator_bytes
 from unsketch.problem import Recovery, job_spec
 from unsketch.solvers.pipeline import solve
 
@@ -43,7 +44,7 @@ def peak(
     values += 0.1 * truth.norm() * (not choose) * rng.standard_normal(count)
     solver = {"method": method, "time_limit": seconds}
     job = Recovery.check(job_spec(operator, rank, solver), values)
-    allowed = job.memory_bytes()
+    allowed = job.memory_bytes() + operator_bytes(kind, shape, count)[1]
     if choose:
         job = Recovery.check(job_spec(operator, dict.fromkeys(rank, "auto"), solver), values)
     before = memory_bytes("VmRSS")

@@ -13,11 +13,15 @@ from benchmarks.harness import in_fresh_process, label, memory_bytes, options, r
 from benchmarks.problems import CUBE, SUCCESS, Trial, draw, operator_rows
 from unsketch import Operator
 from unsketch.arrays import Array, Shape
+from unsketch.lowrank import LowRank
+from unsketch.planning import make_plan
+from unsketch.problem import Recovery, job_spec
 from unsketch.solvers import recover
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.paper.trim_tiht import TrimTiht
+from unsketch.solvers.pipeline import solve
 from unsketch.solvers.run import Readings, Run
-from unsketch.spec import SolverSpec
+from unsketch.spec import PlanRequest, SolverSpec
 
 MB = 1e6
 
@@ -96,37 +100,70 @@ def projection(seeds: range) -> None:
         row(form, 1e3 * ours, 1e3 * theirs, theirs / ours)
 
 
-def large(shape: Shape, rank: dict[str, Any], count: int, seed: int) -> tuple[float, ...]:
-    """Error, seconds, the seconds of one pass, and the process's memory before and at its peak."""
+def measured_from_factors(operator: Operator, truth: LowRank, start: int, stop: int) -> Array:
+    parts = range(start, stop, 1000)
+    return np.concatenate([operator_rows(operator, 1000, k).predict(truth) for k in parts])[
+        : stop - start
+    ]
+
+
+def large(
+    shape: Shape, rank: dict[str, Any], count: int, seed: int, limit: float = math.inf
+) -> tuple[float, ...]:
+    """Error, seconds, the seconds of one pass, and the process's memory before and at its peak.
+
+    A pass predicts all measurements from an operator that is held whole, in float64.
+    """
     truth, operator = draw(shape, rank, np.random.default_rng(seed), mean=0), Operator(shape, seed)
-    values = np.concatenate(
-        [operator_rows(operator, 2000, start).predict(truth) for start in range(0, count, 2000)]
+    job = Recovery.check(
+        job_spec(operator, rank, {}), measured_from_factors(operator, truth, 0, count)
     )
-    before, result = memory_bytes("VmRSS"), recover(operator, values, rank)
-    peak, rows = memory_bytes(), operator_rows(operator, count)
+    before, outcome = memory_bytes("VmRSS"), solve(job, memory_limit=max(limit, job.memory_bytes()))
+    peak, rows = memory_bytes(), operator_rows(operator, min(count, 40_000))
     # The norm of a difference loses half its digits; fresh rows do not.
-    fresh = operator_rows(operator, 2000, count)
-    error = np.linalg.norm(fresh.predict(result._model) - fresh.predict(truth))
-    error /= np.linalg.norm(fresh.predict(truth))
-    return error, result.report.seconds, seconds(lambda: rows.predict(truth), 7), before, peak
+    fresh, error = operator_rows(operator, 2000, count), math.inf
+    if outcome.model:
+        error = np.linalg.norm(fresh.predict(outcome.model) - fresh.predict(truth))
+        error /= np.linalg.norm(fresh.predict(truth))
+    one_pass = seconds(lambda: rows.predict(truth), 7) * count / rows.count
+    return error, outcome.report.seconds, one_pass, before, peak
+
+
+def _planned(shape: Shape, rank: dict[str, Any]) -> int:
+    return make_plan(PlanRequest(operator={"shape": shape}, rank=rank)).recommended_measurements
 
 
 def scale(seeds: range) -> None:
-    table("Problem", "m", "Error", "Seconds", "In passes", "Process peak, MB", "Solver's share, MB")
-    for rank in ({"tucker": 5}, {"cp": 5}):
-        for count in (40_000, 400_000):
-            case = ((256,) * 3, rank, count, seeds[0])
-            error, elapsed, one_pass, before, peak = in_fresh_process(large, *case)
-            memory = round(peak / MB), round((peak - before) / MB)
-            row(label(*case[:2]), count, error, elapsed, round(elapsed / one_pass), *memory)
+    table("Problem", "m", "Memory limit", "Error", "Seconds", "In passes", "Process peak, MB")
+    for shape, rank, count, limit in (
+        ((256,) * 3, {"tucker": 5}, 40_000, math.inf),
+        ((256,) * 3, {"tucker": 5}, 40_000, 0),
+        ((256,) * 3, {"cp": 5}, 40_000, math.inf),
+        ((1024,) * 3, {"tucker": 5}, None, math.inf),
+        ((1920, 1080, 300), {"tucker": 10}, None, 4 << 30),
+    ):
+        case = (shape, rank, count or _planned(shape, rank), seeds[0], limit)
+        error, elapsed, one_pass, _, peak = in_fresh_process(large, *case)
+        allowed = {math.inf: "none", 0: "the least"}.get(limit, f"{limit / 2**30:g} GiB")
+        passes = round(elapsed / one_pass)
+        row(label(shape, rank), case[2], allowed, error, elapsed, passes, round(peak / MB))
 
 
 def limit(seeds: range) -> None:
-    table("time_limit on noise, 100x100x100, m = 20,000, rank 12", "Seconds taken")
-    noise = np.random.default_rng(seeds[0]).standard_normal(20_000)
-    trial = Trial(np.zeros(0), Operator((100,) * 3, seeds[0]), noise)
-    for allowed in (0.5, 1.0, 2.0):
-        row(allowed, trial.solve(rank=12, time_limit=allowed)[1].seconds)
+    table("time_limit on noise", "m", "Seconds taken, of 1", "Of 4")
+    for shape, kind, method, count in (
+        ((100,) * 3, "face_splitting", "auto", 20_000),
+        ((1024,) * 3, "face_splitting", "auto", 70_000),
+        ((250,) * 3, "face_splitting", "trim_tiht", 20_000),
+        ((200,) * 3, "face_splitting", "kacz_tiht", 20_000),
+        ((250,) * 3, "hadamard", "tiht", 200_000),
+        ((250,) * 3, "hadamard", "auto", 200_000),
+        ((60,) * 3, "dense", "auto", 4000),
+    ):
+        noise = np.random.default_rng(seeds[0]).standard_normal(count)
+        trial = Trial(np.zeros(0), Operator(shape, seeds[0], kind), noise)
+        times = [seconds(partial(trial.solve, rank=5, method=method, time_limit=t)) for t in (1, 4)]
+        row(label(shape, {"tucker": 5}, kind=kind, method=method), count, *times)
 
 
 def main() -> None:

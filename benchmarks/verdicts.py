@@ -64,7 +64,8 @@ def main() -> None:
     groups = {case: [case] for case in CASES} | {"all noiseless": set(CASES) - {"noise"}}
     table(
         "Jobs", "exact", "approximate", "not_recovered", "exact, yet above 1e-4",
-        "Estimate within 1.5x", "Too low", "With outliers reported", "Seconds, median", "Most",
+        "Estimate within 1.5x", "Too low", "With outliers reported", "With an offset or shift",
+        "Seconds, median", "Most",
     )  # fmt: skip
     for name, members in groups.items():
         runs = [result for case, result in zip(cases, results, strict=True) if case in members]
@@ -78,6 +79,7 @@ def main() -> None:
             f"{np.mean([1 / 1.5 <= ratio <= 1.5 for ratio in ratios]):.0%}" if ratios else "",
             sum(ratio < 1 / 1.5 for ratio in ratios),
             sum(report.outliers > 0 for error, report in runs if error < np.inf),
+            sum(bool(report.offset or report.shifts) for _, report in runs),
             statistics.median(times),
             max(times),
         )

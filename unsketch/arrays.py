@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from unsketch.deadline import check_deadline
+
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 Box: TypeAlias = tuple[slice, ...]
@@ -17,9 +19,13 @@ REAL_KINDS = "biuf"
 
 
 def spans(count: int, length: int) -> Iterator[slice]:
-    """Cover range(count) with consecutive slices of at most `length`."""
+    """Cover range(count) with consecutive slices of at most `length`.
+
+    Every long kernel loops over these, so this is where a time limit interrupts it.
+    """
     length = max(1, length)
     for start in range(0, count, length):
+        check_deadline()
         yield slice(start, min(start + length, count))
 
 

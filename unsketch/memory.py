@@ -7,15 +7,13 @@ import math
 
 from unsketch.arrays import Shape
 from unsketch.lowrank import LowRank, Ranks
-from unsketch.operators import KINDS
+from unsketch.operators import KINDS, operator_bytes
 from unsketch.spec import Kind, Method
 
 DIRECT_SOLVE_WORK = 2e9
 """A Jacobian is written out only while (rows) * (columns)^2 is below this."""
 DESIGN_ENTRIES = 2_000_000
 """Annealing writes out the Jacobian by one parameter only if it has at most this many entries."""
-SECOND_OPINION_BELOW = 6
-"""Readings per free parameter from which on no fit is checked on a copy of the operator."""
 _DETAIL_BYTES = 32
 """Per entry: five float32 tensors, their temporaries, and in the end two in float64."""
 _WORKSPACE = 96 << 20
@@ -31,12 +29,11 @@ def estimate_bytes(
     method: Method,
     detail_entries: int = 0,
 ) -> int:
-    size, row = math.prod(shape), KINDS[kind].entries_per_row(shape)
+    """What the job cannot do without. Holding a large operator takes more, and saves time."""
+    size = math.prod(shape)
     factor_entries = sum(n * r for n, r in zip(shape, ranks, strict=True))
-    # The operator in float64 and float32, and a few fits' vectors.
-    total = count * (13 * row + 40 * sum(ranks) + 250)
-    if count < SECOND_OPINION_BELOW * form.count_dof(shape, ranks):
-        total += count * 13 * row
+    # The operator, and a few fits' vectors.
+    total = operator_bytes(kind, shape, count)[0] + count * (40 * sum(ranks) + 250)
     total += 200 * (form.count_dof(shape, ranks) + factor_entries) + 8_000 * max(shape)
     total += 40 * max(shape) * min(size // max(shape), form.count_dof(shape, ranks) // min(ranks))
     total += KINDS[kind].working_bytes(shape, ranks, count)

@@ -6,7 +6,7 @@ from unsketch.arrays import Shape
 from unsketch.errors import invalid
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.memory import estimate_bytes
-from unsketch.operators import KINDS
+from unsketch.operators import KINDS, operator_bytes
 from unsketch.problem import resolve_rank
 from unsketch.spec import Kind, Plan, PlanRequest
 
@@ -67,5 +67,12 @@ def make_plan(request: PlanRequest) -> Plan:
         degrees_of_freedom=form.count_dof(shape, ranks),
         recommended_measurements=count,
         compression=math.prod(shape) / count,
-        memory_bytes=estimate_bytes(kind, shape, form, ranks, count, "auto"),
+        memory_bytes=least_memory(request, count) + operator_bytes(kind, shape, count)[1],
     )
+
+
+def least_memory(request: PlanRequest, count: int) -> int:
+    """What the planned job needs if none of a large operator is held."""
+    shape = request.operator.shape
+    form, ranks = resolve_rank(request.rank, shape)
+    return estimate_bytes(request.operator.kind, shape, form, ranks or (), count, "auto")

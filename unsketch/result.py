@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from unsketch.arrays import Array
 from unsketch.lowrank import LowRank
 from unsketch.spec import Report
@@ -18,7 +20,9 @@ class Result:
         self.residual_history = diagnostics["residual_history"]
         """The relative residual after each iteration."""
         self.outliers = diagnostics["outliers"]
-        """The rows of the readings that were rejected as corrupted."""
+        """The positions of the readings that were rejected as corrupted."""
+        self.shifts = diagnostics.get("shifts", np.empty((0, 2), np.int64))
+        """Per shift, the first reading after it, and how many were dropped; negative if added."""
         self._model = model
 
     @property

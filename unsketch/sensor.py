@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from unsketch.arrays import REAL_KINDS, Array
 from unsketch.errors import InvalidInputError, invalid
+from unsketch.nodata import filled, warn_of_markers, with_masks
 from unsketch.operators import KINDS
 from unsketch.spec import Distribution, Generator, Kind, OperatorSpec
 from unsketch.validation import parse
@@ -43,14 +44,16 @@ class Operator:
         """The `operator` object of the HTTP API. `Operator(**that)` is the way back."""
         return self._spec.model_dump(mode="json")
 
-    def measure(self, tensor: ArrayLike, count: int, start: int = 0) -> Array:
+    def measure(
+        self, tensor: ArrayLike, count: int, start: int = 0, *, nodata: ArrayLike | None = None
+    ) -> Array:
         """Measurements `start` to `start + count` of a tensor, as float64.
 
-        The tensor is read slab by slab, so it may be a memory map larger than memory.
+        The tensor is read slab by slab, so it may be a memory map larger than memory. `nodata` is
+        the value that marks missing entries, or a mask of them. If it is given, those and all NaN
+        and masked entries are filled from their neighbours.
         """
-        if np.ma.is_masked(tensor):
-            raise InvalidInputError("The tensor has masked entries. Fill them before measuring.")
-        tensor = np.asarray(tensor)
+        tensor = with_masks(tensor)
         if tensor.dtype.kind not in REAL_KINDS:
             raise InvalidInputError(
                 f"The tensor holds {tensor.dtype} values. Give real numbers; measure a complex "
@@ -62,12 +65,20 @@ class Operator:
                 "Make the operator with shape=tensor.shape."
             )
         self._check_rows(start, count)
+        if nodata is not None:
+            tensor = filled(tensor, nodata)
+        elif np.ma.is_masked(tensor):
+            raise InvalidInputError(
+                "The tensor has masked entries. Give nodata=numpy.nan to have them filled."
+            )
+        tensor = np.asarray(tensor)
+        warn_of_markers(tensor)
         with np.errstate(invalid="ignore", over="ignore"):
             values = KINDS[self.kind].measure(self._spec, tensor, int(start), int(count))
         if not all(map(math.isfinite, (values.min(initial=0), values.max(initial=0)))):
             raise InvalidInputError(
                 "The tensor holds NaN, infinite or overflowing entries, which spoil every "
-                "measurement. Replace them first, for instance with numpy.nan_to_num."
+                "measurement. If they mark missing data, give that value as nodata (--nodata nan)."
             )
         return values
 

@@ -220,6 +220,8 @@ class Report(Answer):
     measurements_used: int = Field(description="Readings that were not lost.")
     outliers: int = Field(description="Readings rejected as corrupted.")
     detail: bool = Field(False, description="Whether the detail stage beat the low-rank fit.")
+    offset: float = Field(0.0, description="The constant found in every reading, and taken out.")
+    shifts: int = Field(0, description="Places where readings were dropped or added, and mended.")
     note: str | None = Field(None, description="What was skipped, and how to have it done.")
 
 
@@ -268,4 +270,5 @@ class Plan(Answer):
     degrees_of_freedom: int = Field(description="No method recovers the tensor from fewer.")
     recommended_measurements: int
     compression: float = Field(description="Tensor entries per recommended measurement.")
-    memory_bytes: int = Field(description="Estimate of the solver's peak memory.")
+    memory_bytes: int = Field(description="Estimate of the solver's peak memory at full speed.")
+    refusal: str | None = Field(None, description="Why this server would refuse that job, if so.")

@@ -14,6 +14,7 @@ from unsketch.errors import InvalidInputError, invalid
 from unsketch.files import ReadOptions, json_files, read_measurements, text
 from unsketch.files.stored import quoted
 from unsketch.problem import Recovery
+from unsketch_service import limits
 from unsketch_service.settings import Settings
 
 _T = TypeVar("_T")
@@ -124,30 +125,10 @@ def _job_from_form(parts: dict[str, bytes], settings: Settings) -> Recovery:
 
 
 def _admit(job_spec: spec.JobSpec, measurements: Array, settings: Settings) -> Recovery:
-    shape, time_limit = job_spec.operator.shape, job_spec.solver.time_limit or 0
-    for pointer, what, value, setting in (
-        ("/operator/shape", "modes", len(shape), "max_modes"),
-        ("/operator/shape", "entries along one mode", max(shape), "max_mode_size"),
-        ("/measurements", "measurements", len(measurements), "max_measurements"),
-        ("/solver/time_limit", "seconds", time_limit, "max_job_seconds"),
-    ):
-        if value > (limit := getattr(settings, setting)):
-            raise invalid(
-                pointer,
-                f"{value:.12g} {what} are above this server's limit of {limit:.12g}. Stay within "
-                f"it, or raise UNSKETCH_{setting.upper()}.",
-            )
+    limits.check_size(job_spec.operator.shape, len(measurements), settings)
+    limits.check_time(job_spec.solver.time_limit or 0, settings)
     job = Recovery.check(job_spec, measurements)
-    if (needed := job.memory_bytes()) > settings.max_job_memory:
-        cure = "fewer measurements, or a smaller shape"
-        if job_spec.solver.method != "auto":
-            cure = f'method "auto", which never forms the whole tensor, or {cure}'
-        if job_spec.operator.kind == "dense":
-            cure = f"face-splitting measurements, or {cure}"
-        raise invalid(
-            "/operator",
-            f"This job would need about {needed / 2**30:.3g} GiB of memory, above this server's "
-            f"limit of {settings.max_job_memory.human_readable()}. Use {cure}; or raise "
-            "UNSKETCH_MAX_JOB_MEMORY.",
-        )
+    limits.check_memory(
+        job.memory_bytes(), job_spec.solver.method, job_spec.operator.kind, settings
+    )
     return job

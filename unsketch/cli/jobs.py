@@ -19,9 +19,6 @@ from unsketch.files.results import NpyStream, parse_slice
 from unsketch.progress import busy, in_words
 from unsketch.spec import Report, Status
 
-_RETRY_FOR = 10.0
-"""Long enough for a restart, and short enough for someone who forgot to start the server."""
-
 
 @with_job_flags
 def recover(
@@ -33,7 +30,7 @@ def recover(
     label: options.Label = None,
     url: options.Url = None,
     timeout: options.Timeout = DEFAULT_WAIT,
-    retry_for: options.RetryFor = _RETRY_FOR,
+    retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
     """Recover a tensor from its measurements, and write it as .npy."""
@@ -69,7 +66,7 @@ def submit(
     flags: JobFlags,
     label: options.Label = None,
     url: options.Url = None,
-    retry_for: options.RetryFor = _RETRY_FOR,
+    retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
     """Queue a job, and print its id."""
@@ -83,7 +80,7 @@ def status(
     wait: Annotated[bool, Option("--wait", help="Wait for the job to end.")] = False,
     url: options.Url = None,
     timeout: options.Timeout = DEFAULT_WAIT,
-    retry_for: options.RetryFor = _RETRY_FOR,
+    retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
     """Show a job. Exits with 3 if it has failed or was cancelled."""
@@ -103,7 +100,7 @@ def download(
     dtype: options.Dtype = "float64",
     url: options.Url = None,
     timeout: options.Timeout = DEFAULT_WAIT,
-    retry_for: options.RetryFor = _RETRY_FOR,
+    retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
     """Wait for a job, and write its tensor as .npy."""
@@ -117,7 +114,7 @@ def download(
 def cancel(
     job_id: options.JobId,
     url: options.Url = None,
-    retry_for: options.RetryFor = _RETRY_FOR,
+    retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
     """Stop a queued or running job."""
@@ -129,7 +126,7 @@ def jobs(
     status: Annotated[Status | None, Option()] = None,
     limit: Annotated[int, Option(min=1, max=10**9)] = 20,
     url: options.Url = None,
-    retry_for: options.RetryFor = _RETRY_FOR,
+    retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
     """List jobs, newest first."""
@@ -161,12 +158,17 @@ def _outliving(job: Job) -> Iterator[None]:
 
 
 def _report_lines(report: Report) -> dict[str, Any]:
+    places = "one place" if report.shifts == 1 else f"{report.shifts} places"
     return {
         "Verdict": report.verdict,
         "Estimated error": f"{report.estimated_error:.2g}",
         "Rank": options.describe_rank(report.rank),
         "Detail": "recovered beyond the low-rank fit" if report.detail else None,
         "Measurements": f"{report.measurements_used} used, {report.outliers} rejected",
+        "Offset": f"{report.offset:.6g}, taken out of every reading" if report.offset else None,
+        "Shifts": f"readings were dropped or added at {places}, and put back in their rows"
+        if report.shifts
+        else None,
         "Solver": f"{report.method}, {report.iterations} iterations, {report.seconds:.2f} s",
         "Note": report.note,
     }

@@ -11,6 +11,8 @@ from unsketch.files.results import OutputType
 from unsketch.files.stored import quoted
 from unsketch.spec import Distribution, Kind, Method
 
+RETRY_FOR = 10.0
+"""Long enough for a restart, and short enough for someone who forgot to start the server."""
 _OPERATOR, _SOLVER, _FILE, _SERVICE = "Operator", "Solver", "Ambiguous files", "Service"
 
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]

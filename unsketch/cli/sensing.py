@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from unsketch.cli import options
 from unsketch.cli.shell import show
+from unsketch.client.client import Client
 from unsketch.errors import InvalidInputError
 from unsketch.files import read_tensor, write_sketch
 from unsketch.files.atomic import replacing
@@ -23,17 +24,28 @@ def plan(
     shape: Annotated[str, Option(help="As in 40,40,10.")],
     rank: Annotated[str, Option(help="Tucker: 3 or 6,7,2. CP: cp:3.")],
     kind: options.OperatorKind = None,
+    url: Annotated[
+        str | None, Option(help="Also ask this server whether it would take the job.")
+    ] = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Say how many measurements a tensor needs."""
     operator = options.given(shape=options.numbers(shape, "--shape", "40,40,10"), kind=kind)
-    answer = make_plan(parse(PlanRequest, {"operator": operator, "rank": options.parse_rank(rank)}))
+    request = parse(PlanRequest, {"operator": operator, "rank": options.parse_rank(rank)})
+    if url:
+        with Client(url, retry_for=options.RETRY_FOR) as client:
+            answer = client.plan(
+                Operator(**request.operator.model_dump()), request.rank.model_dump()
+            )
+    else:
+        answer = make_plan(request)
     lines = {
         "Rank": options.describe_rank(answer.rank),
         "Free parameters": answer.degrees_of_freedom,
         "Recommended measurements": answer.recommended_measurements,
         "Compression": f"{answer.compression:.1f} to 1",
         "Solver memory": f"up to {answer.memory_bytes / 2**20:.0f} MiB",
+        "Would be refused": answer.refusal,
     }
     show(answer.model_dump(), lines, as_json=as_json)
 
@@ -50,6 +62,9 @@ def measure(
     seed: Annotated[int | None, Option(show_default="random")] = None,
     kind: options.OperatorKind = None,
     distribution: options.Entries = None,
+    nodata: Annotated[
+        float | None, Option(help="Fill entries of this value, and NaN, from their neighbours.")
+    ] = None,
     variable: options.Variable = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -66,7 +81,7 @@ def measure(
     else:
         total = _count(count, tensor.size)
     with replacing(output) as file, busy("measuring"):
-        write_sketch(file, operator, operator.measure(tensor, total))
+        write_sketch(file, operator, operator.measure(tensor, total, nodata=nodata))
     document = {"operator": operator.to_dict(), "measurements": total, "output": str(output)}
     lines = {
         "Shape": " x ".join(map(str, tensor.shape)),

@@ -3,6 +3,7 @@
 import json
 import signal
 import sys
+import warnings
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Annotated, Any
@@ -40,6 +41,7 @@ def new_app(summary: str) -> typer.Typer:
 def run(app: typer.Typer) -> None:
     # Unwinding on SIGTERM, as on Ctrl-C, removes any half-written output.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {printable(str(message))}\n"
     try:
         app()
     except (errors.UnsketchError, OSError, MemoryError) as error:

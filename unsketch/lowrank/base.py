@@ -144,6 +144,14 @@ class LowRank(ABC):
         """The same tensor in the form that `whitening`, `moved` and changes of rank expect."""
 
     @abstractmethod
+    def with_signs(self) -> Self:
+        """The same tensor, with the factors' columns as positive as they can be."""
+
+    def canonical(self) -> Self:
+        """The same tensor, in a form that does not depend on how it was found."""
+        return self.with_signs()
+
+    @abstractmethod
     def cofactor(self, mode: int) -> Array: ...
 
     @abstractmethod
@@ -210,6 +218,15 @@ class LowRank(ABC):
     @abstractmethod
     def padded(self, ranks: Ranks, rng: np.random.Generator) -> Self:
         """The same tensor, written with higher ranks."""
+
+
+def leanings(factor: Array) -> Array:
+    """Per column, from -1 if no entry is positive to 1 if none is negative; never 0."""
+    sizes = np.abs(factor)
+    # Where both sides weigh the same, the earlier entries settle it.
+    weights = sizes * (1 + 1e-3 / np.arange(1, len(factor) + 1))[:, None]
+    lean = np.sum(factor * weights, axis=0) / (np.sum(sizes * weights, axis=0) + 1e-300)
+    return np.where(lean == 0, 1e-300, lean)
 
 
 def named_factors(factors: Sequence[Array]) -> dict[str, Array]:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from unsketch.arrays import Array, Shape
-from unsketch.lowrank.base import LowRank, Ranks, listed_factors, named_factors
+from unsketch.lowrank.base import LowRank, Ranks, leanings, listed_factors, named_factors
 from unsketch.lowrank.multilinear import entrywise, khatri_rao, sum_outer_products, unfold, without
 
 _ALS_SWEEPS = 50
@@ -122,6 +122,14 @@ class CP(LowRank):
     def normalized(self) -> Self:
         share = self._weights ** (1 / len(self.factors))
         return type(self)([_unit_columns(factor) * share for factor in self.factors])
+
+    def with_signs(self) -> Self:
+        """A term that is negative on the whole shows that in the mode where it leans least."""
+        leaning = np.array([leanings(_unit_columns(factor)) for factor in self.factors])
+        signs = np.sign(leaning)
+        least = np.argmin(np.round(np.abs(leaning), 4), axis=0)
+        signs[least, np.arange(self.ranks[0])] *= signs.prod(axis=0)
+        return type(self)([f * sign for f, sign in zip(self.factors, signs, strict=True)])
 
     def cofactor(self, mode: int) -> Array:
         return khatri_rao(without(self.factors, mode))

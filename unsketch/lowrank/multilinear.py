@@ -11,6 +11,7 @@ from functools import reduce
 import numpy as np
 
 from unsketch.arrays import Array, spans
+from unsketch.deadline import check_deadline
 
 _BLOCK_ENTRIES = 1 << 19
 """Size of a temporary Kronecker block: small enough to stay in cache."""
@@ -39,6 +40,7 @@ def mode_gram(tensor: Array, mode: int) -> Array:
 
 def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     """Multiply every fibre along `mode` by `matrix`."""
+    check_deadline()
     shape = tensor.shape
     product: Array
     if mode == len(shape) - 1:
@@ -120,7 +122,10 @@ def leading_vectors(matrix: Array, count: int) -> Array:
     rows, columns = matrix.shape
     if columns > 4 * rows:
         # The triangle has the same left vectors, and unlike the Gram matrix keeps small ones.
-        matrix = np.transpose(np.linalg.qr(matrix.T, mode="r"))
+        triangle = np.empty((0, rows))
+        for block in spans(columns, max(4 * rows, _BLOCK_ENTRIES // rows)):
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, matrix[:, block].T]), mode="r"))
+        matrix = triangle.T
     elif columns < count:
         matrix = np.pad(matrix, ((0, 0), (0, count - columns)))
     return np.linalg.svd(matrix, full_matrices=False)[0][:, :count]

@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from unsketch.arrays import Array, Shape
-from unsketch.lowrank.base import LowRank, Ranks, listed_factors, named_factors
+from unsketch.lowrank.base import LowRank, Ranks, leanings, listed_factors, named_factors
 from unsketch.lowrank.multilinear import (
     column_blocks,
     contract_columns,
     khatri_rao,
     leading_vectors,
+    mode_gram,
     mode_product,
     multi_mode_product,
     unfold,
@@ -122,6 +123,20 @@ class Tucker(LowRank):
     def normalized(self) -> Self:
         bases, triangles = zip(*map(np.linalg.qr, self.factors), strict=True)
         return type(self)(multi_mode_product(self.core, triangles), bases)
+
+    def with_signs(self) -> Self:
+        core, factors = self.core.copy(), []
+        for mode, factor in enumerate(self.factors):
+            signs = np.sign(leanings(factor))
+            core *= signs.reshape(-1, *[1] * (core.ndim - mode - 1))
+            factors.append(factor * signs)
+        return type(self)(core, factors)
+
+    def canonical(self) -> Self:
+        """The factors become singular vectors, the strongest first."""
+        turns = [np.linalg.eigh(mode_gram(self.core, k))[1][:, ::-1] for k in range(self.core.ndim)]
+        core = multi_mode_product(self.core, [turn.T for turn in turns])
+        return type(self)(core, list(map(np.matmul, self.factors, turns))).with_signs()
 
     def cofactor(self, mode: int) -> Array:
         return unfold(multi_mode_product(self.core, _except(self.factors, mode)), mode).T

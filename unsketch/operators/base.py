@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -29,6 +30,8 @@ class Rows(ABC):
     dtype: DTypeLike = np.float64
     orthogonal: bool = False
     """Whether A @ A.T is N times the identity."""
+    works_on_factors: bool = False
+    """Whether a low-rank tensor is measured from its factors, without being formed."""
     sweeps_per_row: bool = True
     """Whether each row costs a sweep over the tensor, rather than one transform giving them all."""
 
@@ -139,6 +142,14 @@ class Rows(ABC):
     def adjoint_blocks(blocks: Sequence["Rows"], values: Array) -> list[Array]:
         return [block.adjoint(values) for block in blocks]
 
+    @classmethod
+    def normal_blocks(
+        cls, blocks: Sequence["Rows"], parts: Sequence[Array], weights: Array
+    ) -> tuple[Array, Callable[[], list[Array]]]:
+        """`apply_blocks`, and on demand `adjoint_blocks` of that times the weights."""
+        image = cls.apply_blocks(blocks, parts)
+        return image, lambda: cls.adjoint_blocks(blocks, weights * image)
+
     def mode_sketch(self, values: Array, mode: int) -> Callable[[Array | None], Array]:
         """A symmetric S whose top eigenvectors hint at a mode's subspace, as basis -> S @ basis.
 
@@ -187,6 +198,29 @@ class SeededRows(Rows):
     @property
     def tail_order(self) -> int:
         return self.tails(self.shape)
+
+
+class TabulatedRows(SeededRows):
+    """A kind whose rows are tables of the generator's numbers, with the rows on the last axis."""
+
+    @classmethod
+    @abstractmethod
+    def generate(cls, spec: OperatorSpec, rows: Array, dtype: DTypeLike = np.float64) -> Self: ...
+
+    @classmethod
+    @abstractmethod
+    def from_tables(cls, tables: Sequence[Array]) -> Self: ...
+
+    @property
+    @abstractmethod
+    def tables(self) -> list[Array]: ...
+
+    @cached_property
+    def single(self) -> Self:
+        return self.from_tables([table.astype(np.float32, copy=False) for table in self.tables])
+
+    def take(self, rows: Array | slice) -> Self:
+        return self.from_tables([np.ascontiguousarray(table[..., rows]) for table in self.tables])
 
 
 class _Subset(Rows):

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from unsketch.arrays import Array, Shape, slabs, spans
 from unsketch.lowrank import LowRank
 from unsketch.lowrank.multilinear import multi_mode_product
-from unsketch.operators.base import SeededRows
+from unsketch.operators.base import TabulatedRows
 from unsketch.operators.philox import PhiloxMatrix
 from unsketch.spec import OperatorSpec
 
@@ -18,7 +18,7 @@ _MEASURE_ENTRIES = 1 << 20
 """The most entries of the tensor, and of the operator, that measuring holds at a time."""
 
 
-class DenseRows(SeededRows):
+class DenseRows(TabulatedRows):
     def __init__(self, entries: Array) -> None:
         self.entries = entries
         """entries[..., i] is row i, in the tensor's shape."""
@@ -30,8 +30,8 @@ class DenseRows(SeededRows):
         return PhiloxMatrix(spec.seed, 0, math.prod(spec.shape), spec.distribution)
 
     @classmethod
-    def generate(cls, spec: OperatorSpec, rows: Array) -> Self:
-        return cls(cls._matrix(spec).transposed_rows(rows).reshape(*spec.shape, len(rows)))
+    def generate(cls, spec: OperatorSpec, rows: Array, dtype: DTypeLike = np.float64) -> Self:
+        return cls(cls._matrix(spec).transposed_rows(rows, dtype).reshape(*spec.shape, len(rows)))
 
     @classmethod
     def measure(cls, spec: OperatorSpec, tensor: Array, start: int, count: int) -> Array:
@@ -47,9 +47,9 @@ class DenseRows(SeededRows):
 
     @staticmethod
     def working_bytes(shape: Shape, ranks: Shape, count: int) -> int:
-        """Rows as large as the tensor have partial products, and Jacobians, to match."""
+        """The Jacobian is written out, from products as large as the tensor."""
         size, factors = math.prod(shape), sum(n * r for n, r in zip(shape, ranks, strict=True))
-        return count * (6 * size + 12 * factors) + 24 * size * max(ranks)
+        return 12 * count * (factors + math.prod(ranks)) + 24 * size * (max(ranks) + 2)
 
     @property
     def pass_work(self) -> float:
@@ -58,12 +58,13 @@ class DenseRows(SeededRows):
     def jacobian_work(self, parameters: int) -> float:
         return self.pass_work
 
-    def take(self, rows: Array | slice) -> Self:
-        return type(self)(np.ascontiguousarray(self.entries[..., rows]))
+    @classmethod
+    def from_tables(cls, tables: Sequence[Array]) -> Self:
+        return cls(*tables)
 
-    @cached_property
-    def single(self) -> Self:
-        return type(self)(self.entries.astype(np.float32, copy=False))
+    @property
+    def tables(self) -> list[Array]:
+        return [self.entries]
 
     def _like_entries(self, array: Array) -> Array:
         return array.astype(self.dtype, copy=False)

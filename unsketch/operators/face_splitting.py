@@ -1,10 +1,10 @@
 """Face-splitting rows: each is an outer product of one random vector per mode."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from unsketch.arrays import Array, Shape, slabs, spans
 from unsketch.lowrank import LowRank
@@ -15,7 +15,7 @@ from unsketch.lowrank.multilinear import (
     khatri_rao,
     sum_outer_products,
 )
-from unsketch.operators.base import Rows, SeededRows
+from unsketch.operators.base import Rows, TabulatedRows
 from unsketch.operators.philox import PhiloxMatrix
 from unsketch.spec import OperatorSpec
 
@@ -23,7 +23,9 @@ _MEASURE_ENTRIES = 1 << 22
 """The most entries of the tensor, and of the operator, that measuring holds at a time."""
 
 
-class FaceSplittingRows(SeededRows):
+class FaceSplittingRows(TabulatedRows):
+    works_on_factors = True
+
     def __init__(self, vectors: Sequence[Array]) -> None:
         self.vectors = list(vectors)
         """Per mode, an n_k by m matrix whose column i belongs to row i."""
@@ -32,10 +34,10 @@ class FaceSplittingRows(SeededRows):
         self.dtype = vectors[0].dtype
 
     @classmethod
-    def generate(cls, spec: OperatorSpec, rows: Array) -> Self:
+    def generate(cls, spec: OperatorSpec, rows: Array, dtype: DTypeLike = np.float64) -> Self:
         return cls(
             [
-                PhiloxMatrix(spec.seed, mode, size, spec.distribution).transposed_rows(rows)
+                PhiloxMatrix(spec.seed, mode, size, spec.distribution).transposed_rows(rows, dtype)
                 for mode, size in enumerate(spec.shape)
             ]
         )
@@ -69,12 +71,13 @@ class FaceSplittingRows(SeededRows):
     def jacobian_work(self, parameters: int) -> float:
         return 20 * self.count * sum(self.shape)  # It runs at the speed of memory.
 
-    def take(self, rows: Array | slice) -> Self:
-        return type(self)([np.ascontiguousarray(v[:, rows]) for v in self.vectors])
+    @classmethod
+    def from_tables(cls, tables: Sequence[Array]) -> Self:
+        return cls(tables)
 
-    @cached_property
-    def single(self) -> Self:
-        return type(self)([v.astype(np.float32, copy=False) for v in self.vectors])
+    @property
+    def tables(self) -> list[Array]:
+        return self.vectors
 
     def apply(self, tensor: Array) -> Array:
         return contract_columns(tensor.astype(self.dtype, copy=False), self.vectors)

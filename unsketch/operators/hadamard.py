@@ -6,7 +6,6 @@ seeded order. So one fast transform gives all the rows, and they are orthogonal.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -74,10 +73,9 @@ class HadamardRows(SeededRows):
     def pass_work(self) -> float:
         return _WORK_PER_ENTRY * self._signs.size
 
-    @cached_property
+    @property
     def single(self) -> Self:
-        is_single = self.dtype == np.float32
-        return self if is_single else type(self)(self._signs, self._places, np.float32)
+        return type(self)(self._signs, self._places, np.float32)
 
     def take(self, rows: Array | slice) -> Self:
         return type(self)(self._signs, self._places[rows], self.dtype)

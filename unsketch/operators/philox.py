@@ -6,6 +6,7 @@ Stored measurements depend on every number made here. A change is a new generato
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from unsketch.arrays import Array, spans
 
@@ -27,16 +28,19 @@ class PhiloxMatrix:
     def counters_per_row(self) -> int:
         return -(-self.width // _WORDS_PER_COUNTER)
 
-    def transposed_rows(self, rows: Array) -> Array:
-        """The rows with the given increasing indices, as the columns of a new array."""
-        out = np.empty((self.width, len(rows)))
+    def transposed_rows(self, rows: Array, dtype: DTypeLike = np.float64) -> Array:
+        """The rows with the given increasing indices, as the columns of a new array.
+
+        In float32 they are made faster, and are right to about 1e-6.
+        """
+        out = np.empty((self.width, len(rows)), dtype)
         row_words = _WORDS_PER_COUNTER * self.counters_per_row
         done = 0
         while done < len(rows):
             first = int(rows[done])
             stop = int(np.searchsorted(rows, first + max(8, _BLOCK_WORDS // row_words)))
             span = int(rows[stop - 1]) - first + 1
-            entries = self._entries(first * self.counters_per_row, span * row_words)
+            entries = self._entries(first * self.counters_per_row, span * row_words, dtype)
             block = entries.reshape(span, row_words)[:, : self.width]
             out[:, done:stop] = (block if span == stop - done else block[rows[done:stop] - first]).T
             done = stop
@@ -49,10 +53,10 @@ class PhiloxMatrix:
         entries = self._entries(row * self.counters_per_row + counter, wanted + wanted % 2)
         return entries[skipped:wanted]
 
-    def _entries(self, counter: int, count: int) -> Array:
+    def _entries(self, counter: int, count: int, dtype: DTypeLike = np.float64) -> Array:
         stream = _stream(self.seed, self.key, counter)
         convert = _DISTRIBUTIONS[self.distribution]
-        entries = np.empty(count)
+        entries = np.empty(count, dtype)
         for span in spans(count, _BLOCK_WORDS):
             convert(stream.random_raw(span.stop - span.start), entries[span])
         return entries
@@ -73,6 +77,12 @@ def _rademacher(words: Array, out: Array) -> None:
 
 
 def _gaussian(words: Array, out: Array) -> None:
+    if out.dtype == np.float32:
+        rough = (words >> np.uint64(33)).astype(np.int32).astype(np.float32) + 0.5
+        lengths = np.sqrt(-2 * np.log(rough[0::2] * 2.0**-31))
+        angles = rough[1::2] * (np.pi * 2.0**-30)
+        out[0::2], out[1::2] = lengths * np.cos(angles), lengths * np.sin(angles)
+        return
     uniform = (words >> np.uint64(12)).view(np.int64) + 0.5
     radius = np.sqrt(-2.0 * np.log(uniform[0::2] * 2.0**-52))
     # One tangent of the half angle gives both cosine and sine, several times faster.

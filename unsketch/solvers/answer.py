@@ -20,7 +20,11 @@ class Answer:
     residual: float
     outliers: Array = field(default_factory=lambda: np.empty(0, np.int64))
     """Positions among the readings."""
+    residuals: Array = field(default_factory=lambda: np.empty(0))
+    """Per reading, in any unit. Evidence of an offset or of shifts is looked for in these."""
+    offset: float = 0.0
     detail: bool = False
     note: str | None = None
+    diverged: bool = False
     cut_short: bool = False
     """Whether a limit on time or iterations ended the method."""

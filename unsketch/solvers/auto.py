@@ -31,6 +31,7 @@ def solve(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run
         if stage and stage.is_useful and (run.exhausted or stage.is_beyond_low_rank):
             return stage.finish()
     fit = search.complete(fit, ranks, run)
+    run.latest = fit
     cut_short, stage = run.exhausted, detail.stage(fit, rough=False)
     wins = stage is not None and not run.is_met_by(fit.residual) and stage.beats(fit)
     if stage and wins and (run.exhausted or stage.is_beyond_low_rank):

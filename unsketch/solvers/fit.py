@@ -15,12 +15,11 @@ from scipy.special import gammaincc, gammaincinv
 
 from unsketch.arrays import Array, order_statistic
 from unsketch.lowrank import LowRank
-from unsketch.solvers.run import Readings, root_mean_square
+from unsketch.solvers.run import CAUCHY_WIDTH, Readings, deviation, location, root_mean_square
 
-_CAUCHY_WIDTH = 3.5
-"""In median residuals: 95% as efficient as least squares on Gaussian noise."""
 _FALSE_DISCOVERY_RATE = 0.005
 _PARAMETER_WEIGHT = 1.2
+_UNEVEN = 1.25
 _NEGLIGIBLE = 1e-6
 """A reading that is right to this share of the typical one is never called corrupted."""
 
@@ -31,14 +30,22 @@ class Fit:
     model: LowRank
 
     @cached_property
+    def _unexplained(self) -> Array:
+        unexplained: Array = self.readings.values - self.readings.rows.predict(self.model)
+        return unexplained
+
+    @cached_property
+    def offset(self) -> float:
+        return location(self._unexplained) if self.readings.floating else 0.0
+
+    @cached_property
     def residuals(self) -> Array:
-        residuals: Array = self.readings.values - self.readings.rows.predict(self.model)
-        return residuals
+        return self._unexplained - self.offset if self.offset else self._unexplained
 
     @cached_property
     def spare(self) -> int:
         """Readings beyond the free parameters: the only ones that can contradict the model."""
-        return self.readings.count - self.model.dof
+        return self.readings.count - self.model.dof - self.readings.floating
 
     @cached_property
     def scale(self) -> float:
@@ -56,20 +63,20 @@ class Fit:
 
     @cached_property
     def weights(self) -> Array:
-        weights: Array = 1 / (1 + (self.residuals / (_CAUCHY_WIDTH * self.scale)) ** 2)
+        weights: Array = 1 / (1 + (self.residuals / (CAUCHY_WIDTH * self.scale)) ** 2)
         weights[self._saturated] = 0
         return weights
 
     def loss(self, scale: float) -> float:
         """What the weights minimise. Two fits compare only at the same scale."""
-        losses = np.log1p((self.residuals / (_CAUCHY_WIDTH * scale)) ** 2)
+        losses = np.log1p((self.residuals / (CAUCHY_WIDTH * scale)) ** 2)
         losses[self._saturated] = 0
         return float(losses.mean()) + 1e-300
 
     @cached_property
     def outliers(self) -> Array:
         """The positions of the corrupted readings, in increasing order."""
-        sizes, order = np.abs(self.residuals), self.readings.rows.tail_order
+        sizes, order = np.abs(self.residuals), self.readings.tail_order
         return corrupted(sizes, self.scale, order, _NEGLIGIBLE * self.readings.size)
 
     def inliers(self, per_reading: Array) -> Array:
@@ -83,6 +90,12 @@ class Fit:
     @cached_property
     def residual(self) -> float:
         return self.relative(self.residuals)
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether the residuals, outliers aside, have heavier tails than Gaussian noise."""
+        residuals = self.inliers(self.residuals)
+        return 0 < _UNEVEN * deviation(residuals) < root_mean_square(residuals)
 
     @cached_property
     def noise(self) -> float:

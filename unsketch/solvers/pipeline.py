@@ -1,27 +1,31 @@
-"""One job from start to end: regenerate the operator, run the method, assess the answer."""
+"""One job from start to end: regenerate the operator, run the method, mend, and report."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from unsketch import deadline, operators
 from unsketch.arrays import Array
 from unsketch.lowrank import LowRank, Ranks
-from unsketch.operators import KINDS
 from unsketch.problem import Recovery
 from unsketch.solvers import auto
 from unsketch.solvers.answer import Answer
 from unsketch.solvers.fitting import search
 from unsketch.solvers.paper import THRESHOLDING_METHODS
 from unsketch.solvers.paper.thresholding import DivergenceError, iterate
-from unsketch.solvers.run import ROUNDING, Readings, Run, typical_size
+from unsketch.solvers.repairs import mending, offset
+from unsketch.solvers.repairs.alignment import Alignment
+from unsketch.solvers.repairs.stream import Stream
+from unsketch.solvers.run import Readings, Run
 from unsketch.solvers.verdict import advice
-from unsketch.solvers.verdict.assessment import assess
+from unsketch.solvers.verdict.assessment import assess, assess_hastily
 from unsketch.spec import Progress, Report
 
-_LARGEST_READING = 1e15
-"""In typical readings. Anything larger is corrupted, and its square must not overflow float32."""
+_OPERATOR_SHARE = 0.75
+"""Of the memory to spare, where the solver may yet want some for higher ranks or for detail."""
 
 
 @dataclass(frozen=True)
@@ -38,33 +42,48 @@ def solve(
     on_progress: Callable[[Progress], None] | None = None,
     memory_limit: float = math.inf,
 ) -> Outcome:
-    def affordable(ranks: Ranks, detail_entries: int) -> bool:
-        return job.memory_bytes(ranks, detail_entries) <= memory_limit
+    operator, options = job.spec.operator, job.spec.solver
+    spare = max(memory_limit - job.memory_bytes(), 0) * (1 if job.ranks else _OPERATOR_SHARE)
+    room = min(spare, operators.operator_bytes(operator.kind, operator.shape, job.count)[1])
 
-    run = Run(job.spec.solver, affordable, on_progress)
-    used = np.flatnonzero(~np.isnan(job.measurements))
-    unit = typical_size(job.measurements[used])
-    zero = job.form.zero(job.spec.operator.shape, job.least_ranks)
-    if unit == 0:
-        return _outcome(job, run, Answer(zero, "exact", error=0.0, residual=0.0))
-    with np.errstate(over="ignore"):
-        values = np.clip(job.measurements[used] / unit, -_LARGEST_READING, _LARGEST_READING)
-    values[np.abs(values) < ROUNDING] = 0
-    readings = Readings(KINDS[job.spec.operator.kind].generate(job.spec.operator, used), values)
+    def affordable(ranks: Ranks, detail_entries: int) -> bool:
+        return job.memory_bytes(ranks, detail_entries) + room <= memory_limit
+
+    run = Run(options, affordable, on_progress)
+    stream = Stream.of(
+        job, partial(operators.generate, operator, room=room, tolerance=options.tolerance)
+    )
+    mended = mending.Mended(_nothing(job), stream, Alignment.unchanged(len(stream.values)))
+    if stream.unit == 0:
+        # Equal readings show no tensor: unless they are zero, the sensor may as well be stuck.
+        silence = replace(mended.answer, verdict="exact", error=0.0, residual=0.0)
+        return _outcome(job, run, mended if stream.centre else replace(mended, answer=silence))
     try:
-        answer = _run_method(job, readings, run)
+        with deadline.within(run.seconds_allowed):
+            mended = mending.solve(stream, partial(_attempt, job, run), run)
+    except deadline.OutOfTimeError:
+        mended = replace(mended, answer=replace(mended.answer, cut_short=True))
+    return _outcome(job, run, mended)
+
+
+def _nothing(job: Recovery) -> Answer:
+    zero = job.form.zero(job.spec.operator.shape, job.least_ranks)
+    return Answer(zero, "not_recovered", error=1.0, residual=1.0)
+
+
+def _attempt(job: Recovery, run: Run, readings: Readings) -> Answer:
+    try:
+        return _run_method(job, readings, run)
     except DivergenceError:
         size = max([1.0, *run.history[-1:]])
-        failed = Answer(zero, "not_recovered", error=size, residual=size)
-        return _outcome(job, run, failed, advice.after_divergence(job))
-    model, hint = answer.model, ""
-    if job.ranks and model.ranks != job.ranks:
-        model = model.padded(job.ranks, run.rng)
-    if answer.verdict == "not_recovered":
-        hint = advice.after_poor_fit(job, cut_short=answer.cut_short)
-        hint = " ".join(filter(None, [hint, answer.note]))
-    answer = replace(answer, model=model.scaled(unit), outliers=used[answer.outliers])
-    return _outcome(job, run, answer, hint)
+        return replace(_nothing(job), error=size, residual=size, diverged=True)
+    except deadline.OutOfTimeError:
+        if run.latest is None:
+            raise
+        with deadline.within(math.inf):
+            return assess_hastily(run.latest)
+    finally:
+        run.latest = None  # It holds the operator.
 
 
 def _run_method(job: Recovery, readings: Readings, run: Run) -> Answer:
@@ -77,8 +96,15 @@ def _run_method(job: Recovery, readings: Readings, run: Run) -> Answer:
     return assess(fit, run, at_minimum=False, cut_short=run.exhausted)
 
 
-def _outcome(job: Recovery, run: Run, answer: Answer, hint: str = "") -> Outcome:
-    model = answer.model
+def _outcome(job: Recovery, run: Run, mended: mending.Mended) -> Outcome:
+    answer, stream, alignment = mended.answer, mended.stream, mended.alignment
+    model, failed = answer.model, answer.verdict == "not_recovered"
+    if job.ranks and model.ranks != job.ranks:
+        model = model.padded(job.ranks, run.rng)
+    level = answer.offset + stream.centre / (stream.unit or 1)
+    has_offset = not failed and offset.is_real(level, answer.error * model.norm(), job.count)
+    outliers = stream.positions(alignment.rows)[answer.outliers]
+    jumps = alignment.jumps[: 0 if failed else None]
     report = Report(
         verdict=answer.verdict,
         estimated_error=answer.error,
@@ -88,10 +114,19 @@ def _outcome(job: Recovery, run: Run, answer: Answer, hint: str = "") -> Outcome
         iterations=len(run.history),
         seconds=run.seconds,
         measurements_used=job.count,
-        outliers=len(answer.outliers),
+        outliers=len(outliers),
         detail=answer.detail,
         note=answer.note,
+        offset=stream.centre + answer.offset * stream.unit if has_offset else 0.0,
+        shifts=len(jumps),
     )
     history = np.array(run.history, np.float64)
-    diagnostics = {"residual_history": history, "outliers": answer.outliers}
-    return Outcome(report, diagnostics, None if answer.verdict == "not_recovered" else model, hint)
+    diagnostics = {"residual_history": history, "outliers": outliers, "shifts": jumps}
+    if not failed:
+        # The detail stage's factors are singular vectors already.
+        model = model.with_signs() if answer.detail else model.canonical()
+        return Outcome(report, diagnostics, model.scaled(stream.unit or 1))
+    if answer.diverged:
+        return Outcome(report, diagnostics, None, advice.after_divergence(job))
+    hint = advice.after_poor_fit(job, cut_short=answer.cut_short)
+    return Outcome(report, diagnostics, None, " ".join(filter(None, [hint, answer.note])))

@@ -3,8 +3,9 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,11 @@ from unsketch.spec import Progress, SolverSpec
 
 ROUNDING = 1e-12
 """A reading this far below the typical one is zero: with rows of +1 and -1, many cancel."""
+_OVERTIME, _GRACE = 1.08, 0.4
+_OVERHEAD_READINGS = 2000
+"""The Python overhead of a step is worth this many readings."""
+CAUCHY_WIDTH = 3.5
+"""In median residuals: 95% as efficient as least squares on Gaussian noise."""
 GAUSSIAN_MEDIAN = 0.6745
 """The median size of a standard Gaussian."""
 
@@ -25,6 +31,14 @@ class Readings:
 
     rows: Rows
     values: Array
+    floating: bool = False
+    """Whether they share an unknown offset."""
+    is_noisy: bool = False
+    """Whether residuals are known to be noise, rather than measurements of a model's error."""
+
+    @property
+    def tail_order(self) -> int:
+        return 1 if self.is_noisy else self.rows.tail_order
 
     @property
     def count(self) -> int:
@@ -50,7 +64,7 @@ class Readings:
         return beyond
 
     def take(self, rows: Array) -> "Readings":
-        return Readings(self.rows.take(rows), self.values[rows])
+        return replace(self, rows=self.rows.take(rows), values=self.values[rows])
 
     def without(self, rows: Array) -> "Readings":
         return self.take(np.delete(np.arange(self.count), rows))
@@ -68,6 +82,12 @@ class Run:
         """Whether memory allows a model of these ranks, and detail on this many entries."""
         self.rng = np.random.default_rng(options.seed)
         self.history: list[float] = []
+        self.effort = 0.0
+        """The work done, in readings times steps: a measure of time that is the same everywhere."""
+        self.latest: Any = None
+        """The `Fit` to fall back on if the time runs out in the middle of a step."""
+        self.reserve = 0.0
+        """Seconds of the limit that are kept for making an answer of the estimate."""
         self._on_progress = on_progress
         self._started = time.perf_counter()
 
@@ -77,7 +97,12 @@ class Run:
 
     @property
     def out_of_time(self) -> bool:
-        return self.seconds >= (self.options.time_limit or math.inf)
+        return self.seconds + self.reserve >= (self.options.time_limit or math.inf)
+
+    @property
+    def seconds_allowed(self) -> float:
+        """From now until work is interrupted. Past the limit, that leaves some for assessing."""
+        return _OVERTIME * (self.options.time_limit or math.inf) + _GRACE - self.seconds
 
     @property
     def exhausted(self) -> bool:
@@ -85,6 +110,9 @@ class Run:
 
     def is_met_by(self, residual: float) -> bool:
         return residual <= self.options.tolerance
+
+    def spend(self, steps: float, readings: Readings) -> None:
+        self.effort += steps * (readings.count + _OVERHEAD_READINGS)
 
     def record(self, residual: float) -> None:
         """Count one iteration."""
@@ -95,7 +123,7 @@ class Run:
     def aside(self) -> "Run":
         """A run for the assessment's own fits: unrecorded, with a little time past the limit."""
         limit = self.options.time_limit
-        left = limit and max(1.1 * limit + 0.05 - self.seconds, 1e-9)
+        left = limit and max(self.seconds_allowed - _GRACE + 0.05, 1e-9)
         seed, tolerance = int(self.rng.integers(2**53)), min(self.options.tolerance, 1e-8)
         return Run(SolverSpec(seed=seed, tolerance=tolerance, time_limit=left), self.affordable)
 
@@ -122,3 +150,13 @@ def deviation(values: Array) -> float:
     """The standard deviation of Gaussians with the same median size as the entries not zero."""
     sizes = np.abs(values[values != 0])
     return order_statistic(sizes, len(sizes) // 2) / GAUSSIAN_MEDIAN if len(sizes) else 0.0
+
+
+def location(values: Array) -> float:
+    """Where the values are centred: their median, improved by a few Cauchy-weighted means."""
+    centre = order_statistic(values, len(values) // 2)
+    width = CAUCHY_WIDTH * GAUSSIAN_MEDIAN * deviation(values - centre)
+    for _ in range(4 if width > 1e-100 else 0):
+        weights = 1 / (1 + ((values - centre) / width) ** 2)
+        centre += float(weights @ (values - centre) / weights.sum())
+    return centre

@@ -2,10 +2,11 @@
 
 from fastapi import APIRouter, Request
 
-from unsketch.planning import make_plan
+from unsketch.errors import InvalidInputError
+from unsketch.planning import least_memory, make_plan
 from unsketch.spec import Plan, PlanRequest
 from unsketch.validation import parse
-from unsketch_service import openapi
+from unsketch_service import limits, openapi
 from unsketch_service.access import needs_key
 from unsketch_service.context import Service
 from unsketch_service.problems import documented
@@ -20,5 +21,14 @@ router = APIRouter(tags=["planning"], dependencies=[needs_key])
     openapi_extra=openapi.plan_body(),
 )
 async def plan(request: Request, context: Service) -> Plan:
-    """How many measurements a tensor of this shape and rank needs."""
-    return make_plan(parse(PlanRequest, await read_json(request, context.settings)))
+    """How many measurements a tensor of this shape and rank needs, and whether they fit here."""
+    settings = context.settings
+    asked = parse(PlanRequest, await read_json(request, settings))
+    answer, operator = make_plan(asked), asked.operator
+    count = answer.recommended_measurements
+    try:
+        limits.check_size(operator.shape, count, settings)
+        limits.check_memory(least_memory(asked, count), "auto", operator.kind, settings)
+    except InvalidInputError as error:
+        return answer.model_copy(update={"refusal": error.errors[0]["detail"]})
+    return answer

@@ -101,7 +101,7 @@ async def download_factors(request: Request, context: Service, job: Addressed) -
 
 @_download("diagnostics.npz")
 async def download_diagnostics(request: Request, context: Service, job: Addressed) -> Response:
-    """`residual_history` and `outliers` (row indices). A job not recovered has them too."""
+    """`residual_history`, `outliers` and `shifts`. A job not recovered has them too."""
     _, data = await _stored(context, job, "diagnostics")
     return Response(data, 200, _headers(request, job), _BINARY)
 

@@ -23,13 +23,16 @@ export function verdict(job) {
   if (job.status === "running") return `Solving: ${progress(job)}.`;
   if (job.status === "cancelled") return "This job was cancelled.";
   if (job.status === "failed") return job.error.detail.replace(/ (\(\d\) )/g, "\n$1");
-  const { verdict, estimated_error: error, outliers, note } = job.report;
+  const { verdict, estimated_error: error, outliers, offset, shifts, note } = job.report;
   const main =
     verdict === "exact"
       ? "Recovered exactly: the result reproduces the measurements, with more of them than it has free parameters."
       : `Recovered approximately: the result is estimated to be within ${percent(error)} of the true tensor, measurement noise included.`;
   const rejected = outliers && `Readings rejected as corrupted: ${count(outliers)}.`;
-  return [main, rejected, note].filter(Boolean).join(" ");
+  const levelled = offset && `Every reading had an offset of ${Number(offset.toPrecision(6))}, which was taken out.`;
+  const places = shifts === 1 ? "one place" : `${count(shifts)} places`;
+  const moved = shifts && `Readings were dropped or added at ${places}, and put back in their rows.`;
+  return [main, rejected, levelled, moved, note].filter(Boolean).join(" ");
 }
 
 export function facts(job) {

@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from unsketch.arrays import Array
+from unsketch.deadline import OutOfTimeError
 from unsketch.solvers.detail.iteration import FAR_OUT, Iteration
 from unsketch.solvers.run import Run, deviation, root_mean_square
 
@@ -31,6 +32,8 @@ _STEEP = 0.9
 _OVERFITTED = 1.01
 """A window that stays this far above the best error shows that noise is being fitted."""
 _SLACK = 0.7
+_CLOSING = 4
+"""Making a Tucker tensor of the estimate takes as long as this many iterations."""
 _FIRST_VERDICT = 12
 """The first thresholds are high, so the error may rise for this long before it falls."""
 
@@ -53,10 +56,11 @@ class Descent:
         ).tolist()
         end = _FALLING - 1
         for count in range(max_iterations - _FINISHING):
-            if self._run.exhausted or level == 0:
+            if level == 0:
                 break
             threshold = level * multiples[min(count, _FALLING - 1)]
-            self._advance(threshold, level, self._hidden)
+            if not self._advance(threshold, level, self._hidden):
+                break
             newest = iteration.residuals[self._hidden]
             weight = max(_SMOOTHING, 1 - count / _FIRST_VERDICT)
             _move(mean, iteration.estimate, weight)
@@ -80,18 +84,26 @@ class Descent:
     def finish(self) -> None:
         """Go on from the best estimate with all rows. None is then left to renew `error`."""
         iteration = self._iteration
-        if not math.isfinite(self._threshold):
+        if not math.isfinite(self._threshold) or self._run.exhausted:
             return
         iteration.resume(self.estimate, self._multipliers, self._threshold)
         for _ in range(_FINISHING):
-            if self._run.exhausted:
+            if not self._advance(self._threshold, self.error, self._hidden[:0]):
                 break
-            self._advance(self._threshold, self.error, self._hidden[:0])
             _move(self.estimate, iteration.estimate, _SMOOTHING)
 
-    def _advance(self, threshold: float, error: float, hidden: Array) -> None:
-        self._iteration.advance(threshold, error, hidden)
+    def _advance(self, threshold: float, error: float, hidden: Array) -> bool:
+        """False if a limit is in the way."""
+        if self._run.exhausted:
+            return False
+        started = self._run.seconds
+        try:
+            self._iteration.advance(threshold, error, hidden)
+        except OutOfTimeError:
+            return False
+        self._run.reserve = _CLOSING * (self._run.seconds - started)
         self._run.record(self._iteration.misfit(error))
+        return True
 
 
 def error_of(residuals: Array) -> float:

@@ -26,7 +26,7 @@ import numpy as np
 from unsketch.arrays import Array
 from unsketch.operators import Rows
 from unsketch.solvers.detail.denoiser import Denoiser
-from unsketch.solvers.run import Readings, deviation, root_mean_square
+from unsketch.solvers.run import Readings, deviation, location, root_mean_square
 
 _STEP = 0.65
 _MOMENTUM = 0.3
@@ -58,13 +58,16 @@ class Iteration:
         self._slope, self._threshold = self.share, math.inf
 
     def residuals_of(self, tensor: Array) -> Array:
-        return self.scaled(self._readings.values - self._rows.apply(tensor))
+        """Also sets `offset`."""
+        residuals = self._readings.values - self._rows.apply(tensor)
+        self.offset = location(residuals) if self._readings.floating else 0.0
+        return self.scaled(residuals - self.offset)
 
     def scaled(self, residuals: Array) -> Array:
         residuals[self._readings.saturated(residuals)] = 0
         return np.asarray(residuals * self.scales)
 
-    def _unseen(self, error: float) -> Array:
+    def unseen(self, error: float) -> Array:
         """What each row's residual would be without its own pull. Those are of size `error`."""
         pulling = self.multipliers != 0
         gained = max(error - deviation(self.residuals[pulling]), 0.0)
@@ -92,11 +95,15 @@ class Iteration:
         pulls = self.multipliers * min(threshold / self._threshold, 1.0)
         pulls += step * (2 * self.residuals - self._earlier)
         pulls[hidden] = 0
-        pulls[np.abs(self._unseen(error)) > _LET_GO * error] = 0
+        pulls[np.abs(self.unseen(error)) > _LET_GO * error] = 0
         if self.slack:
             pulls /= 1 + step * self.slack * error / (deviation(pulls) + 1e-300)
         limit = _HARDEST_PULL * deviation(pulls)
         self.multipliers = np.clip(pulls, -limit, limit, out=pulls)
+        if self._readings.floating and pulls.any():
+            # An offset moves all readings alike, so together they may not pull that way.
+            alike = self.scales * (pulls != 0)
+            pulls -= alike * (pulls @ alike / (alike @ alike))
         noisy = self._rows.adjoint(pulls * self.scales).astype(np.float32, copy=False)
         noisy += self.estimate
         self._before -= self.estimate

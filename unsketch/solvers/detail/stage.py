@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from unsketch import deadline
 from unsketch.arrays import Array
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.solvers.answer import USELESS, Answer
@@ -100,17 +101,22 @@ class Stage:
 
     def finish(self) -> Answer:
         """Take in the hidden rows. That ends the stage, and frees its arrays."""
+        self._descent.finish()
+        with deadline.within(math.inf):
+            return self._answer()
+
+    def _answer(self) -> Answer:
         readings, descent = self._readings, self._descent
-        descent.finish()
         tensor, level, noisy = descent.estimate, descent.error, self._iteration.slack > 0
         remaining = self._iteration.residuals_of(tensor)
+        unseen, offset = self._iteration.unseen(level), self._iteration.offset
         del self._iteration, self._descent, descent
         self.__dict__.pop("_spectra", None)
         tensor, error = tensor.astype(np.float64), level * math.sqrt(tensor.size)
         clean, unmeasured = np.abs(remaining) <= FAR_OUT * level, 1.0
         if readings.rows.orthogonal and not noisy:
             # These rows can be matched exactly, which leaves error only where they do not look.
-            residuals = readings.values - readings.rows.apply(tensor)
+            residuals = readings.values - offset - readings.rows.apply(tensor)
             residuals[readings.saturated(residuals)] = 0
             tensor += readings.rows.adjoint(residuals * clean / tensor.size)
             unmeasured = 1 - np.count_nonzero(clean) / tensor.size
@@ -120,7 +126,7 @@ class Stage:
         outliers = corrupted(np.abs(remaining), GAUSSIAN_MEDIAN * level, readings.rows.tail_order)
         signal = math.hypot(float(np.linalg.norm(model.core)), error)
         del spectra, tensor
-        residuals = np.delete(readings.values - readings.rows.predict(model), outliers)
+        residuals = np.delete(readings.values - offset - readings.rows.predict(model), outliers)
         residual = root_mean_square(residuals) / root_mean_square(
             np.delete(readings.values, outliers)
         )
@@ -128,4 +134,4 @@ class Stage:
             unmeasured *= 1 - len(self._hidden) / readings.count  # Squared errors fall as 1 / m.
         # Noise lies where the rows do look, and cannot be told from error there.
         error *= math.sqrt(max(unmeasured, 0.5)) / signal
-        return Answer(model, "approximate", error, residual, outliers, detail=True)
+        return Answer(model, "approximate", error, residual, outliers, unseen, offset, detail=True)

@@ -18,13 +18,15 @@ from scipy.linalg.lapack import dpotrf, dtrtrs
 from unsketch.lowrank import LowRank
 from unsketch.memory import DESIGN_ENTRIES
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.run import Readings, Run, location
 
 _OVER_RELAXATION = 0.9
 COOLING = 40
 """The first temperature over the last."""
 _TAIL_FREEDOM = 8
 """The pretended noise is Student's t with this many degrees, so corrupted readings let go."""
+_STEPS_PER_SWEEP = 0.5
+"""What a sweep costs, in steps of Gauss-Newton."""
 _SWEEPS_PER_RECORD = 25
 _CALL_WORK = 2e6
 """What one block's Python overhead is worth, in multiplications."""
@@ -49,7 +51,11 @@ def anneal(readings: Readings, model: LowRank, heat: float, sweeps: int, run: Ru
     for sweep, temperature in enumerate(np.geomspace(heat, heat / COOLING, sweeps), start=1):
         if run.exhausted:
             break
+        run.spend(_STEPS_PER_SWEEP, readings)
         residuals = values - rows.predict(model)
+        if readings.floating:
+            level = location(residuals)
+            values, residuals = values - level, residuals - level
         roots = np.sqrt((_TAIL_FREEDOM + 1) / (_TAIL_FREEDOM * temperature + residuals**2))
         roots[readings.saturated(residuals)] = 0
         for block, current in enumerate(parameters):

@@ -15,6 +15,7 @@ J only picks the direction, so it is float32. Residuals are float64, and they se
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,7 @@ def refine(fit: Fit, run: Run, min_gain: float = 2e-3, patience: int = 2) -> Fit
     for _ in range(_MAX_STEPS):
         if run.is_met_by(fit.residual) or run.exhausted or slow_steps == patience:
             break
+        run.spend(1, fit.readings)
         system, loss = _Linearization(fit), fit.loss(fit.scale)
         for _ in range(_MAX_REJECTIONS):
             trial = Fit(fit.readings, fit.model.moved(system.solve(damping, run)))
@@ -51,6 +53,7 @@ def refine(fit: Fit, run: Run, min_gain: float = 2e-3, patience: int = 2) -> Fit
             break
         damping = max(damping * min(1 / 3, trial.residual / fit.residual), 1e-9)
         fit, slow_steps = trial, slow_steps + 1 if gain < min_gain else 0
+        run.latest = fit
         run.record(fit.residual)
     return fit
 
@@ -70,10 +73,14 @@ class _Linearization:
         self._scarce = fit.readings.count < _WELL_CONDITIONED * self._size
         # The size of J^T W J, as seen along the model itself. With many modes the weights favour
         # rows that see little, and it is far below the sum of the weights.
-        seen = float(fit.weights @ (fit.readings.values - fit.residuals) ** 2)
+        seen = float(fit.weights @ (fit.readings.values - fit.residuals - fit.offset) ** 2)
         self._curvature = (seen + 1e-300) / (fit.model.norm() ** 2 + 1e-300)
         # Solving for a residual of unit size keeps float32 clear of underflow.
         self._target = fit.residuals / fit.scale
+        # The best offset for any step is the weighted mean of what the step leaves.
+        self._shares = self._weights / self._weights.sum() if fit.readings.floating else None
+        if self._shares is not None:
+            self._target -= self._shares @ self._target
 
     def solve(self, damping: float, run: Run) -> list[Array]:
         damping *= self._curvature
@@ -88,12 +95,24 @@ class _Linearization:
     def _split(self, flat: Array) -> list[Array]:
         return [flat[s].reshape(b.shape) for s, b in zip(self._spans, self._blocks, strict=True)]
 
-    def _apply(self, step: Array) -> Array:
-        return self._blocks[0].apply_blocks(self._blocks, self._split(step))
+    def _joined(self, parts: list[Array]) -> Array:
+        parts = self._fit.model.without_gauge(parts)
+        return np.concatenate([part.ravel() for part in parts], dtype=np.float64)
 
     def _adjoint(self, values: Array) -> Array:
-        parts = self._fit.model.without_gauge(self._blocks[0].adjoint_blocks(self._blocks, values))
-        return np.concatenate([part.ravel() for part in parts], dtype=np.float64)
+        return self._joined(self._blocks[0].adjoint_blocks(self._blocks, values))
+
+    @cached_property
+    def _pull_of_offset(self) -> Array:
+        return self._adjoint(self._weights)
+
+    def _normal_product(self, step: Array) -> tuple[Array, Callable[[], Array]]:
+        """J step, and on demand J^T W J step."""
+        image, back = self._blocks[0].normal_blocks(self._blocks, self._split(step), self._weights)
+        if self._shares is None:
+            return image, lambda: self._joined(back())
+        mean = float(self._shares @ image)
+        return image - mean, lambda: self._joined(back()) - mean * self._pull_of_offset
 
     @cached_property
     def _normal_equations(self) -> tuple[Array, Array]:
@@ -101,6 +120,8 @@ class _Linearization:
         roots = np.sqrt(self._weights)
         parts = [block.transposed_matrix() for block in self._blocks]
         matrix: Array = np.concatenate(parts, dtype=dtype)
+        if self._shares is not None:
+            matrix -= (matrix @ self._shares)[:, None]
         matrix *= roots
         normal = (matrix @ matrix.T).astype(np.float64, copy=False)
         # The gauge makes the matrix singular, and rounding could tip it over to indefinite.
@@ -123,9 +144,10 @@ class _Linearization:
         gradient = self._adjoint(weighted)
         step, direction, slope = np.zeros(self._size), gradient, float(gradient @ gradient)
         for _ in range(_MAX_CG_STEPS):
-            image = self._apply(direction)
-            weighted = self._weights * image
-            curvature = float(weighted @ image) + damping * float(direction @ direction)
+            image, pulled = self._normal_product(direction)
+            curvature = float((self._weights * image) @ image) + damping * float(
+                direction @ direction
+            )
             if not curvature > 0:
                 break
             length = slope / curvature
@@ -134,7 +156,7 @@ class _Linearization:
             stalled = length * slope <= 0.03 * min(misfit, total - misfit)
             if misfit <= enough or stalled or run.out_of_time:
                 break
-            gradient = gradient - length * (self._adjoint(weighted) + damping * direction)
+            gradient = gradient - length * (pulled() + damping * direction)
             previous, slope = slope, float(gradient @ gradient)
             direction = gradient + slope / previous * direction
         return step

@@ -37,10 +37,18 @@ def start(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run
     return first_fit(readings, form, ranks or (1,) * len(readings.rows.shape), run)
 
 
+def climb(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
+    """As far as it goes without annealing."""
+    return search_ranks(refine(fit, run), _ceiling(fit, ranks), run)
+
+
+def _ceiling(fit: Fit, ranks: Ranks | None) -> Ranks:
+    return ranks or (fit.readings.count,) * len(fit.model.shape)
+
+
 def complete(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
-    readings = fit.readings
-    ceiling = ranks or (readings.count,) * len(readings.rows.shape)
-    fit = search_ranks(refine(fit, run), ceiling, run)
+    readings, ceiling = fit.readings, _ceiling(fit, ranks)
+    fit = climb(fit, ranks, run)
     for attempt, sweeps in enumerate(_ROUNDS):
         if run.is_met_by(fit.residual) or run.exhausted:
             break

@@ -44,7 +44,8 @@ def iterate(
         run.record(fit.residual)
         if fit.residual > _DIVERGED:
             raise DivergenceError
-        best = min(best, fit, key=lambda option: option.residual)
+        run.spend(1, readings)
+        best = run.latest = min(best, fit, key=lambda option: option.residual)
         milestone, idle = (
             (fit.residual, 0) if fit.residual < 0.999 * milestone else (milestone, idle + 1)
         )

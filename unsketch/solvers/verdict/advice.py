@@ -29,8 +29,8 @@ def after_poor_fit(job: Recovery, *, cut_short: bool) -> str:
     causes = [
         "The operator differs from the sensor's: a wrong seed, the shape's modes in another "
         "order, or another kind or distribution. Compare them with the sensor's settings.",
-        "A reading was dropped or moved, which shifts all later ones. Keep lost readings in "
-        "place as null.",
+        "The readings are out of order, or so many were dropped that their rows cannot be found. "
+        "Keep lost readings in place as null.",
     ]
     if job.count < wanted:
         likeliest = job.ranks or max(ranks) <= 2

@@ -12,16 +12,18 @@ import math
 
 import numpy as np
 
-from unsketch.memory import SECOND_OPINION_BELOW
 from unsketch.solvers.answer import USELESS, Answer
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search
 from unsketch.solvers.fitting.gauss_newton import refine
 from unsketch.solvers.run import Run, root_mean_square
 from unsketch.solvers.verdict import crossvalidation
+from unsketch.solvers.verdict.sifting import sifted
 from unsketch.spec import Verdict
 
 _DOUBTFUL = 0.15
+_PLENTY = 6
+"""Readings per free parameter from which on no fit is doubted."""
 _SECOND_OPINIONS = 2
 _INTERPOLATING = 1e-6
 """A residual that noise would not allow, nor a spurious minimum with readings to spare."""
@@ -29,10 +31,11 @@ _INTERPOLATING = 1e-6
 
 def assess(fit: Fit, run: Run, *, at_minimum: bool, cut_short: bool) -> Answer:
     """The fit, or an exact one that turned up on the way, with its verdict."""
+    fit = sifted(fit, run) if at_minimum else fit
     reproduced = run.is_met_by(fit.residual)
     # An unfinished fit's error hides where the rows are weak. The nearest minimum shows it.
     unfinished = not (at_minimum or reproduced or fit.residual >= USELESS)
-    minimum = refine(fit, run.aside()) if unfinished else fit
+    minimum = sifted(refine(fit, run.aside()), run) if unfinished else fit
     opinions = _second_opinions(minimum, run)
     if at_minimum and not reproduced and opinions and run.is_met_by(opinions[-1].residual):
         run.record(opinions[-1].residual)
@@ -40,9 +43,18 @@ def assess(fit: Fit, run: Run, *, at_minimum: bool, cut_short: bool) -> Answer:
     error = _error_at_minimum(minimum, opinions, run)
     if unfinished:
         error = math.hypot(error, fit.model.distance(minimum.model) / _signal(minimum))
-    verdict: Verdict = "exact" if reproduced else "approximate"
+    return _answer(fit, "exact" if reproduced else "approximate", error, cut_short)
+
+
+def assess_hastily(fit: Fit) -> Answer:
+    """From the residuals alone, when there is no time for another pass."""
+    return _answer(fit, "approximate", min(_misfit(fit) / _signal(fit), 1e3), cut_short=True)
+
+
+def _answer(fit: Fit, verdict: Verdict, error: float, cut_short: bool) -> Answer:
     verdict = "not_recovered" if error >= USELESS else verdict
-    return Answer(fit.model, verdict, error, fit.residual, fit.outliers, cut_short=cut_short)
+    figures = error, fit.residual, fit.outliers, fit.residuals, fit.offset
+    return Answer(fit.model, verdict, *figures, cut_short=cut_short)
 
 
 def _error_at_minimum(fit: Fit, opinions: list[Fit], run: Run) -> float:
@@ -79,7 +91,7 @@ def _signal(fit: Fit) -> float:
 def _second_opinions(fit: Fit, run: Run) -> list[Fit]:
     """For a doubtful fit, fresh solves without some of the rows, until one settles the matter."""
     readings, model, error = fit.readings, fit.model, _misfit(fit) / _signal(fit)
-    scarce = readings.count < (SECOND_OPINION_BELOW if error > _DOUBTFUL else 1.5) * model.dof
+    scarce = readings.count < (_PLENTY if error > _DOUBTFUL else 1.5) * model.dof
     if not scarce or error >= USELESS or fit.residual <= _INTERPOLATING or fit.spare < 1:
         return []
     opinions, left_out = [], max(1, min(readings.count // 8, fit.spare // 3))

@@ -15,21 +15,18 @@ import numpy as np
 
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting.gauss_newton import refine
-from unsketch.solvers.run import Run, deviation, root_mean_square
+from unsketch.solvers.run import Run
 
 _FOLDS = 10
 _ENOUGH_ROWS = 500
 """Folds are left out in turn until this many rows have been."""
-_UNEVEN = 1.25
-"""Residuals whose root mean square is this many `deviation`s are no Gaussian noise."""
 
 
 def is_called_for(fit: Fit) -> bool:
     """Whether the residual is a part of the tensor that the model lacks, rather than noise."""
     if fit.spare < fit.readings.count / 4 or fit.readings.count < 2 * _FOLDS:
         return False
-    residuals = fit.inliers(fit.residuals)
-    return fit.model.has_order or root_mean_square(residuals) > _UNEVEN * deviation(residuals)
+    return fit.is_uneven or fit.model.has_order
 
 
 def unseen_misfit(fit: Fit, run: Run) -> float | None:
@@ -39,12 +36,15 @@ def unseen_misfit(fit: Fit, run: Run) -> float | None:
     squares, weight, count = 0.0, 0.0, 0
     for fold in range(_FOLDS):
         left_out = np.setdiff1d(everything[fold::_FOLDS], fit.outliers)
-        model = refine(Fit(readings.without(left_out), fit.model), run).model
+        anew = refine(Fit(readings.without(left_out), fit.model), run)
         if run.out_of_time:
             break
-        squares += float(np.sum(Fit(readings.take(left_out), model).residuals ** 2))
+        unseen = readings.take(left_out)
+        squares += float(
+            np.sum((unseen.values - anew.offset - unseen.rows.predict(anew.model)) ** 2)
+        )
         # A long row sees more of any error, so dividing by the lengths drawn removes some chance.
-        weight += float(norms[left_out].sum()) / math.prod(model.shape)
+        weight += float(norms[left_out].sum()) / math.prod(fit.model.shape)
         if (count := count + len(left_out)) >= _ENOUGH_ROWS:
             break
     return math.sqrt(squares / weight) if weight else None

@@ -1,0 +1,107 @@
+"""Readings as real sensors send them: with an offset, shifted, and both noisy and corrupted.
+
+`real` needs `pip install -e ".[benchmarks]"`.
+"""
+
+import statistics
+
+import numpy as np
+
+from benchmarks import data
+from benchmarks.harness import in_parallel, options, row, table
+from benchmarks.pictures import SHARES
+from benchmarks.problems import CUBE, SUCCESS, Trial
+from benchmarks.recovery import successes
+
+TUCKER = {"tucker": 2}
+FLAWS = ("offset 0.05", "offset 1000", "single drops", "single doubles", "runs", "runs and offset")
+
+
+def spoilt(trial: Trial, flaw: str, rng: np.random.Generator) -> Trial:
+    """0.5% of the readings dropped or doubled, or an offset in units of the readings' spread."""
+    values, budget = trial.measurements, round(0.005 * len(trial.measurements))
+    if "offset" in flaw:
+        values = values + values.std() * (float(flaw.split()[1]) if flaw[0] == "o" else 3)
+    while budget > 0 and flaw[0] != "o":
+        length = min(int(rng.integers(1, 51)), budget) if "runs" in flaw else 1
+        start, budget = int(rng.integers(len(values) - length)), budget - length
+        run = slice(start, start + length)
+        doubled = rng.random() < 0.5 if "runs" in flaw else "doubles" in flaw
+        values = np.insert(values, start, values[run]) if doubled else np.delete(values, run)
+    return Trial(trial.truth, trial.operator, values)
+
+
+def _real(name: str, kind: str, flaw: str | None, candle: str | None, seed: int) -> float:
+    tensor = data.load(name, candle)
+    trial = Trial.of(tensor, round(SHARES[name] * tensor.size), seed, kind=kind)
+    return (spoilt(trial, flaw, np.random.default_rng(seed)) if flaw else trial).solve()[0]
+
+
+def real(seeds: range, candle: str | None) -> None:
+    table("Error over the clean job's, median", *FLAWS)
+    cases = [
+        ("Kinetic", "face_splitting"),
+        ("carphone small", "hadamard"),
+        ("astronaut", "hadamard"),
+    ]
+    for name, kind in [("candle", "face_splitting")] * bool(candle) + cases:
+        jobs = [(name, kind, flaw, candle, seed) for flaw in (None, *FLAWS) for seed in seeds]
+        clean, *others = np.reshape(in_parallel(_real, jobs, name), (-1, len(seeds)))
+        row(f"{name}, {kind}", *(float(np.median(errors / clean)) for errors in others))
+
+
+def shifted(flaw: str, seed: int) -> Trial:
+    trial, rng = Trial.random(CUBE, TUCKER, 1500, seed), np.random.default_rng(seed)
+    values, few = trial.measurements, int(rng.integers(1, 4))
+    if flaw == "a header":
+        values = np.concatenate([100 * rng.random(few), values])
+    elif flaw == "a late start":
+        values = values[few:]
+    else:
+        values = np.delete(values, rng.choice(1500, 3 if "three" in flaw else 1, replace=False))
+    return Trial(trial.truth, trial.operator, values + 5 * values.std() * ("offset" in flaw))
+
+
+def _mended(flaw: str, seed: int) -> bool:
+    return shifted(flaw, seed).solve()[0] < SUCCESS
+
+
+def shifts(seeds: range) -> None:
+    table("15x15x15 Tucker 2 from 1,500 readings", "Recovered")
+    for flaw in ("one drop", "three drops", "a header", "a late start", "one drop and an offset"):
+        row(flaw, successes(_mended, (flaw,), seeds))
+
+
+def against_the_clean_rows(size: float, seed: int) -> tuple[float, float]:
+    """The error and the estimate, each over that of a solve without the corrupted rows."""
+    trial, rng = Trial.random(CUBE, TUCKER, 1500, seed), np.random.default_rng(seed)
+    trial.add_noise(0.01, rng)
+    wrong = rng.choice(1500, 150, replace=False)
+    trial.measurements[wrong] += size * np.linalg.norm(trial.truth) * rng.standard_normal(150)
+    error, report = trial.solve()
+    trial.measurements[wrong] = np.nan
+    least_error, least = trial.solve()
+    return error / least_error, report.estimated_error / least.estimated_error
+
+
+def corruption(seeds: range) -> None:
+    table("1% noise, and 10% corrupted by", "Error ratio, median", "Estimate ratio, median", "Most")
+    for size in (0.03, 0.05, 0.1, 0.3, 1.0, 100.0):
+        errors, estimates = zip(
+            *in_parallel(against_the_clean_rows, [(size, s) for s in seeds], "trials"), strict=True
+        )
+        row(size, statistics.median(errors), statistics.median(estimates), max(estimates))
+
+
+def main() -> None:
+    chosen = options(__doc__, "shifts", "corruption", "real", candle=True)
+    seeds = range(chosen.seed, chosen.seed + (10 if chosen.quick else 50))
+    for part in (shifts, corruption):
+        if part.__name__ in chosen.only:
+            part(seeds)
+    if "real" in chosen.only:
+        real(seeds[: 1 if chosen.quick else 3], chosen.candle)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What happened to the readings on their way. `mending` wraps a method in the other modules."""

@@ -1,0 +1,60 @@
+"""The readings in the order in which they came, scaled, with the means to regenerate any row."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from unsketch.arrays import Array, spans
+from unsketch.lowrank import LowRank
+from unsketch.operators import KINDS, Rows
+from unsketch.problem import Recovery
+from unsketch.solvers.repairs import offset
+from unsketch.solvers.run import ROUNDING, Readings, typical_size
+
+_LARGEST_READING = 1e15
+"""In typical readings. Anything larger is corrupted, and its square must not overflow float32."""
+_PREDICTED_ENTRIES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Stream:
+    job: Recovery
+    generate: Callable[[Array], Rows]
+    values: Array
+    """(measurement - centre) / unit, with NaN for a lost one."""
+    centre: float
+    unit: float
+    floating: bool
+    """Whether an offset is to be fitted."""
+
+    @classmethod
+    def of(cls, job: Recovery, generate: Callable[[Array], Rows]) -> "Stream":
+        present = job.measurements[~np.isnan(job.measurements)]
+        floating = offset.is_evident(present)
+        # Halving first keeps differences of the largest numbers finite.
+        centre = float(np.partition(present, len(present) // 2)[len(present) // 2]) * floating
+        halves = job.measurements / 2 - centre / 2
+        unit = typical_size(halves[~np.isnan(halves)])
+        with np.errstate(over="ignore"):
+            values = np.clip(halves / (unit or 1), -_LARGEST_READING, _LARGEST_READING)
+        values[np.abs(values) < ROUNDING] = 0
+        return cls(job, generate, values, centre, 2 * unit, floating)
+
+    def positions(self, rows: Array) -> Array:
+        """The readings that have arrived, and have one of the `rows`."""
+        return np.flatnonzero((rows >= 0) & ~np.isnan(self.values))
+
+    def readings(self, rows: Array) -> Readings:
+        used = self.positions(rows)
+        return Readings(self.generate(rows[used]), self.values[used], self.floating)
+
+    def predictions(self, model: LowRank, count: int) -> Array:
+        """The model's measurements in the first `count` rows, or in as many as there are."""
+        operator = self.job.spec.operator
+        kind = KINDS[operator.kind]
+        rows = np.arange(int(min(count, kind.row_limit(operator.shape))))
+        step = math.ceil(_PREDICTED_ENTRIES / kind.entries_per_row(operator.shape))
+        parts = spans(len(rows), step if kind.sweeps_per_row else len(rows))
+        return np.concatenate([self.generate(rows[part]).single.predict(model) for part in parts])
