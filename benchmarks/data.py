@@ -77,5 +77,6 @@ _SOURCES: dict[str, Callable[[], Array]] = {
 
 
 def load(name: str, candle: str | None = None) -> Array:
+    """Call this before forking: the video decoder's threads would leave a child deadlocked."""
     tensor = np.load(candle) if name == "candle" and candle else _SOURCES[name]()
     return np.ascontiguousarray(tensor, np.float64)

@@ -37,38 +37,36 @@ def solve(tensor: Array, share: float, seed: int, kind: str, **solver: Any) -> t
     return Trial.of(tensor, round(share * tensor.size), seed, kind=kind).solve(**solver)
 
 
-def _named(name: str, candle: str | None, kind: str, seed: int) -> tuple[float, Report]:
-    return solve(data.load(name, candle), SHARES[name], seed, kind)
-
-
 def errors(kind: str, seeds: range, candle: str | None) -> None:
     table(f"Data, {kind}", "Shape", "Share", "Error", "Estimated", "Detail won", "Seconds")
     names = [name for name in SHARES if candle or name != "candle"]
     names = [n for n in names if kind == "hadamard" or n not in _TOO_LARGE_FOR_FACE_SPLITTING]
-    results = in_parallel(_named, [(n, candle, kind, s) for n in names for s in seeds], kind)
-    for place, name in enumerate(names):
-        runs = sorted(results[place * len(seeds) :][: len(seeds)], key=lambda run: run[0])
-        error, report = runs[len(runs) // 2]
-        shape, won = "x".join(map(str, data.load(name, candle).shape)), report.detail
-        share = f"{SHARES[name]:.0%}"
-        row(name, shape, share, error, report.estimated_error, won, report.seconds)
+    tensors = [data.load(name, candle) for name in names]
+    jobs = [(x, SHARES[n], s, kind) for n, x in zip(names, tensors, strict=True) for s in seeds]
+    results = iter(in_parallel(solve, jobs, kind))
+    for name, tensor in zip(names, tensors, strict=True):
+        error, report = _median_run([next(results) for _ in seeds])
+        shape, share = "x".join(map(str, tensor.shape)), f"{SHARES[name]:.0%}"
+        row(name, shape, share, error, report.estimated_error, report.detail, report.seconds)
 
 
-def _turned(name: str, order: tuple[int, ...], seed: int) -> float:
-    return solve(data.load(name).transpose(order), SHARES[name], seed, "hadamard")[0]
+def _median_run(runs: list[tuple[float, Report]]) -> tuple[float, Report]:
+    return sorted(runs, key=lambda run: run[0])[len(runs) // 2]
 
 
 def orders(seeds: range) -> None:
     table("Data, hadamard", "Orders of the modes", "Lowest error", "Highest", "Ratio")
     for name in _SMALL:
-        modes = np.arange(data.load(name).ndim)
+        tensor = data.load(name)
+        modes = np.arange(tensor.ndim)
         turns = [tuple(np.roll(way, k)) for way in (modes, modes[::-1]) for k in modes]
-        found = in_parallel(_turned, [(name, turn, seeds[0]) for turn in turns], name)
+        jobs = [(tensor.transpose(turn), SHARES[name], seeds[0], "hadamard") for turn in turns]
+        found = [error for error, _ in in_parallel(solve, jobs, name)]
         row(name, len(turns), min(found), max(found), max(found) / min(found))
 
 
-def _dirtied(flaw: str | float, seed: int) -> tuple[float, Report]:
-    tensor, rng = data.load("carphone small"), np.random.default_rng(seed)
+def _dirtied(tensor: Array, flaw: str | float, seed: int) -> tuple[float, Report]:
+    rng = np.random.default_rng(seed)
     trial = Trial.of(tensor, tensor.size // 20, seed, kind="hadamard")
     if isinstance(flaw, str):
         trial.spoil(flaw, 0.1, 0.1, rng)
@@ -79,9 +77,10 @@ def _dirtied(flaw: str | float, seed: int) -> tuple[float, Report]:
 
 def dirty(seeds: range) -> None:
     table("carphone small: noise, or 10% lost and 10% corrupted", "Error", "Estimated")
+    tensor = data.load("carphone small")
     for flaw in (0.0, 0.02, 0.1, 0.3, "spikes", "zeros", "saturation", "stuck high"):
-        runs = in_parallel(_dirtied, [(flaw, seed) for seed in seeds], "trials")
-        error, report = sorted(runs, key=lambda run: run[0])[len(runs) // 2]
+        runs = in_parallel(_dirtied, [(tensor, flaw, seed) for seed in seeds], "trials")
+        error, report = _median_run(runs)
         row(flaw, error, report.estimated_error)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from tensorly import datasets
 
 from benchmarks.harness import in_parallel, label, options, row, seconds, table
-from benchmarks.problems import CUBE, SUCCESS, Trial, draw, with_condition
+from benchmarks.problems import CUBE, SUCCESS, Trial, draw, operator_rows, with_condition
+from unsketch import NotRecoveredError, Operator
 from unsketch.arrays import Array, Shape
 from unsketch.solvers import recover
 
@@ -62,6 +63,25 @@ def hadamard(seeds: range) -> None:
         for rank in ({"tucker": 2}, {"tucker": 4}, {"cp": 3}):
             case = (shape, rank, math.ceil(1.6 * dof(shape, rank)), HADAMARD)
             row(label(shape, rank, **HADAMARD), successes(recovered, case, seeds))
+
+
+def _recovered_from_factors(size: int, ratio: float, seed: int) -> bool:
+    truth = draw((size,) * 3, {"tucker": 5}, np.random.default_rng(seed), mean=0)
+    operator = Operator(truth.shape, seed)
+    values = operator_rows(operator, math.ceil(ratio * truth.dof)).predict(truth)
+    try:
+        return recover(operator, values, 5)._model.distance(truth) < SUCCESS * truth.norm()
+    except NotRecoveredError:
+        return False
+
+
+def large(seeds: range) -> None:
+    table("Problem", "Measurements, in dof", "Recovered")
+    for size, ratio in ((256, 2.0), (128, 1.6)):
+        found = successes(_recovered_from_factors, (size, ratio), seeds[:10])
+        row(label((size,) * 3, {"tucker": 5}), ratio, found)
+    case = ((20,) * 4, {"tucker": 2}, 208, {})
+    row(label(*case[:2]), 1.3, successes(recovered, case, seeds[:10]))
 
 
 def twisted(rank: dict[str, Any], twist: str, seed: int) -> bool:
@@ -186,9 +206,11 @@ def dirty(seeds: range) -> None:
 
 
 def main() -> None:
-    chosen = options(__doc__, "few", "hadamard", "unusual", "ranks", "real", "dirty", candle=True)
+    chosen = options(
+        __doc__, "few", "large", "hadamard", "unusual", "ranks", "real", "dirty", candle=True
+    )
     seeds = range(chosen.seed, chosen.seed + (10 if chosen.quick else 50))
-    for part in (few, hadamard, unusual, ranks, dirty):
+    for part in (few, large, hadamard, unusual, ranks, dirty):
         if part.__name__ in chosen.only:
             part(seeds)
     if "real" in chosen.only:

@@ -12,6 +12,7 @@ from benchmarks.harness import in_parallel, options, row, table
 from benchmarks.pictures import SHARES
 from benchmarks.problems import CUBE, SUCCESS, Trial
 from benchmarks.recovery import successes
+from unsketch.arrays import Array
 
 TUCKER = {"tucker": 2}
 FLAWS = ("offset 0.05", "offset 1000", "single drops", "single doubles", "runs", "runs and offset")
@@ -31,9 +32,8 @@ def spoilt(trial: Trial, flaw: str, rng: np.random.Generator) -> Trial:
     return Trial(trial.truth, trial.operator, values)
 
 
-def _real(name: str, kind: str, flaw: str | None, candle: str | None, seed: int) -> float:
-    tensor = data.load(name, candle)
-    trial = Trial.of(tensor, round(SHARES[name] * tensor.size), seed, kind=kind)
+def _real(tensor: Array, share: float, kind: str, flaw: str | None, seed: int) -> float:
+    trial = Trial.of(tensor, round(share * tensor.size), seed, kind=kind)
     return (spoilt(trial, flaw, np.random.default_rng(seed)) if flaw else trial).solve()[0]
 
 
@@ -45,7 +45,8 @@ def real(seeds: range, candle: str | None) -> None:
         ("astronaut", "hadamard"),
     ]
     for name, kind in [("candle", "face_splitting")] * bool(candle) + cases:
-        jobs = [(name, kind, flaw, candle, seed) for flaw in (None, *FLAWS) for seed in seeds]
+        case = data.load(name, candle), SHARES[name], kind
+        jobs = [(*case, flaw, seed) for flaw in (None, *FLAWS) for seed in seeds]
         clean, *others = np.reshape(in_parallel(_real, jobs, name), (-1, len(seeds)))
         row(f"{name}, {kind}", *(float(np.median(errors / clean)) for errors in others))
 

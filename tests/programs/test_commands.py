@@ -52,6 +52,20 @@ def test_a_picture_comes_back_sharp_through_the_service(run, tmp_path):
     assert not plain["report"]["detail"]
 
 
+def test_an_offset_and_a_shift_are_told_in_words(run, tmp_path):
+    np.savetxt(tmp_path / "b.csv", np.delete(TRIAL.measurements, 220) + 2048)
+    told = run("recover b.csv --shape 8,7,6 --seed 0 -o out.npy")
+    assert "2048, taken out of every reading" in told
+    assert "dropped or added at one place" in told
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), TRIAL.truth, atol=1e-6)
+
+
+def test_a_plan_says_whether_the_server_would_take_the_job(run, service):
+    assert run("plan --shape 1920,1080,300 --rank 10 --json --url", service.url)["refusal"] is None
+    told = run("plan --shape 1920,1080,300 --rank 10 --kind hadamard --url", service.url)
+    assert "UNSKETCH_MAX_JOB_MEMORY" in told
+
+
 def test_a_sketch_can_be_uploaded_as_it_is(run, tmp_path, service):
     run("measure tensor.npy -m 200 -o sketch.npz")
     upload = {"measurements": (tmp_path / "sketch.npz").read_bytes()}

@@ -15,6 +15,8 @@ from unsketch.deadline import check_deadline
 
 _BLOCK_ENTRIES = 1 << 19
 """Size of a temporary Kronecker block: small enough to stay in cache."""
+_THIN_WORK = 1_000_000
+"""Up to this many multiplications OpenBLAS skips a copy, most of a thin product's time."""
 _MIN_BLOCK_COLUMNS = 64
 """Below this, a matrix product runs at the speed of memory rather than of the processor."""
 
@@ -76,6 +78,12 @@ def column_blocks(columns: int, height: int) -> Iterator[slice]:
     return spans(columns, max(_MIN_BLOCK_COLUMNS, _BLOCK_ENTRIES // height))
 
 
+def thin_blocks(rows: int, columns: int, rank: int) -> Iterator[slice]:
+    """Blocks of a matrix's columns, for its product with one that is only `rank` wide."""
+    width = _THIN_WORK // (rows * rank)
+    return spans(columns, width if width >= _MIN_BLOCK_COLUMNS else max(columns, 1))
+
+
 def _halves(matrices: Sequence[Array]) -> tuple[int, int, int]:
     """Where to cut the modes into two groups of similar size, and the groups' sizes."""
     sizes = [len(matrix) for matrix in matrices]
@@ -86,7 +94,8 @@ def _halves(matrices: Sequence[Array]) -> tuple[int, int, int]:
 def _half_products(matrices: Sequence[Array], cut: int) -> Iterator[tuple[slice, Array, Array]]:
     """Each block of columns with the Khatri-Rao products of the modes before and after `cut`."""
     if len(matrices) == 2:
-        yield slice(None), matrices[0], matrices[1]
+        for block in thin_blocks(*matrices[0].shape, len(matrices[1])):
+            yield block, matrices[0][:, block], matrices[1][:, block]
         return
     height = sum(math.prod(map(len, group)) for group in (matrices[:cut], matrices[cut:]))
     for block in column_blocks(matrices[0].shape[1], height):

@@ -4,7 +4,7 @@ import math
 
 from unsketch.arrays import Array, Shape
 from unsketch.operators.base import Rows, SeededRows, TabulatedRows
-from unsketch.operators.blocked import HELD_BYTES, HELD_PRECISION, BlockedRows
+from unsketch.operators.blocked import BLOCK_ENTRIES, HELD_BYTES, HELD_PRECISION, BlockedRows
 from unsketch.operators.dense import DenseRows
 from unsketch.operators.face_splitting import FaceSplittingRows
 from unsketch.operators.hadamard import HadamardRows
@@ -37,4 +37,4 @@ def operator_bytes(kind: Kind, shape: Shape, count: int) -> tuple[int, int]:
     width = KINDS[kind].entries_per_row(shape)
     if count * width <= _SMALL_ENTRIES or not issubclass(KINDS[kind], TabulatedRows):
         return _SMALL_BYTES * count * width, 0
-    return _SMALL_BYTES * max(_SMALL_ENTRIES, 16 * width), HELD_BYTES * count * width
+    return _SMALL_BYTES * max(BLOCK_ENTRIES, 16 * width), HELD_BYTES * count * width

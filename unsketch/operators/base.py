@@ -30,6 +30,8 @@ class Rows(ABC):
     dtype: DTypeLike = np.float64
     orthogonal: bool = False
     """Whether A @ A.T is N times the identity."""
+    is_large: bool = False
+    """Whether a pass takes long enough for `single` to be worth trying first."""
     works_on_factors: bool = False
     """Whether a low-rank tensor is measured from its factors, without being formed."""
     sweeps_per_row: bool = True
@@ -45,6 +47,11 @@ class Rows(ABC):
     def pass_work(self) -> float:
         """About the multiplications that one `apply` is worth."""
         return self.count * math.prod(self.shape)
+
+    @property
+    def thin_pass_work(self) -> float:
+        """The same for one block of a `jacobian`."""
+        return 2 * self.pass_work
 
     @property
     def tail_order(self) -> int:

@@ -1,7 +1,7 @@
 """A large operator as blocks of rows, each held compactly or regenerated whenever it is needed.
 
-A held entry takes five bytes: a float32 on a grid of 2^-20, which is all that a direction needs,
-and one byte for the next eight bits, which residuals add. That leaves a relative error of 1e-9.
+A held entry takes five bytes: a float32, which is all that a direction needs, and one byte for what
+rounding took from that, which small residuals need. That leaves an error of about 1e-9.
 The seed is the operator, so whatever memory does not allow is made again from that.
 """
 
@@ -22,9 +22,9 @@ from unsketch.spec import OperatorSpec
 HELD_BYTES = 5
 HELD_PRECISION = 1e-8
 """The finest tolerance that held entries can meet."""
-BLOCK_ENTRIES = 1 << 20
-_FINE = 2.0**-28
-"""No entry of the generator reaches 16, so float32 holds 256 times this exactly."""
+BLOCK_ENTRIES = 1 << 22
+_FINE = 1.125 * 2.0**-28
+"""No entry of the generator reaches 16, so float32 is off by less than 127 of these."""
 _FEW_ROWS = 128
 
 Part: TypeAlias = Callable[[], Rows]
@@ -41,24 +41,26 @@ class _Block:
     def _held(self) -> tuple[TabulatedRows, list[Array]]:
         coarse, fine = [], []
         for table in self.regenerated(np.float64).tables:
-            steps = np.rint(table * (1 / _FINE), out=table).astype(np.int64)
-            fine.append(steps.astype(np.int8))  # The lowest eight bits, with their sign.
-            steps -= fine[-1]
-            coarse.append(np.multiply(steps, _FINE, dtype=np.float32))
+            coarse.append(table.astype(np.float32))
+            table -= coarse[-1]
+            steps = np.multiply(table, 1 / _FINE, dtype=np.float32)
+            fine.append(np.rint(steps, out=steps).astype(np.int8))
         return self._kind.from_tables(coarse), fine
 
     def held(self, dtype: DTypeLike) -> TabulatedRows:
         coarse, fine = self._held
         if dtype == np.float32:
             return coarse
-        tables = [table.astype(np.float64) for table in coarse.tables]
-        for table, rest in zip(tables, fine, strict=True):
-            table += rest * np.float32(_FINE)
+        tables = [rest * _FINE for rest in fine]
+        for table, rough in zip(tables, coarse.tables, strict=True):
+            table += rough
         return self._kind.from_tables(tables)
 
 
 class BlockedRows(Rows):
     """Rows in parts, of which only one need be in memory at a time."""
+
+    is_large = True
 
     def __init__(
         self, parts: Sequence[Part], counts: Sequence[int], lasting: Sequence[bool], like: Rows
@@ -120,6 +122,10 @@ class BlockedRows(Rows):
     @property
     def tail_order(self) -> int:
         return self._like.tail_order
+
+    @property
+    def thin_pass_work(self) -> float:
+        return self._like.thin_pass_work * self.count
 
     def jacobian_work(self, parameters: int) -> float:
         return self._like.jacobian_work(parameters) * self.count
@@ -204,11 +210,13 @@ class BlockedRows(Rows):
             _accumulate(totals, Rows.adjoint_blocks(some, values[span]))
         return totals
 
-    @staticmethod
+    @classmethod
     def normal_blocks(
-        blocks: Sequence[Rows], parts: Sequence[Array], weights: Array
+        cls, blocks: Sequence[Rows], parts: Sequence[Array], weights: Array
     ) -> tuple[Array, Callable[[], list[Array]]]:
         """Both products while a part is at hand, which halves the regenerating."""
+        if all(isinstance(block, BlockedRows) and all(block._lasting) for block in blocks):
+            return super().normal_blocks(blocks, parts, weights)
         images, totals = [], [np.zeros(block.shape) for block in blocks]
         for span, some in BlockedRows._side_by_side(blocks):
             images.append(Rows.apply_blocks(some, parts))

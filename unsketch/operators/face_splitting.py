@@ -68,6 +68,10 @@ class FaceSplittingRows(TabulatedRows):
     def tails(shape: Shape) -> int:
         return len(shape)
 
+    @property
+    def thin_pass_work(self) -> float:
+        return self.jacobian_work(0) / len(self.shape)
+
     def jacobian_work(self, parameters: int) -> float:
         return 20 * self.count * sum(self.shape)  # It runs at the speed of memory.
 

@@ -23,6 +23,7 @@ _BLOCK_ROWS = 1 << 14
 """Rows that are placed at a time: the temporaries stay in cache."""
 _MEASURE_ENTRIES = 1 << 22
 """Measuring holds this many entries of the tensor at a time, or as many as twice the count."""
+_LARGE_ENTRIES = 1 << 17
 _WORK_PER_ENTRY = 250
 """The multiplications of a large matrix product that take as long as the transform, per entry."""
 
@@ -35,6 +36,7 @@ class HadamardRows(SeededRows):
         self._signs, self._places, self.dtype = signs, places, dtype
         self._axes = axes_of(signs.shape)
         self.shape, self.count = signs.shape, len(places)
+        self.is_large = signs.size > _LARGE_ENTRIES
 
     @classmethod
     def generate(cls, spec: OperatorSpec, rows: Array) -> Self:

@@ -26,7 +26,7 @@ def solve(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run
     fit = search.start(readings, form, ranks, run)
     if wanted and not readings.rows.sweeps_per_row and math.prod(readings.rows.shape) >= _LARGE:
         # The stage itself shows whether any low rank could compete, so here it goes first.
-        fit = refine(fit, run, min_gain=_ROUGH_GAIN, patience=1)
+        fit = refine(fit, run, min_gain=_ROUGH_GAIN, patience=1).with_offset_if_evident()
         stage = detail.stage(fit, rough=True)
         if stage and stage.is_useful and (run.exhausted or stage.is_beyond_low_rank):
             return stage.finish()

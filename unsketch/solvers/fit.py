@@ -7,7 +7,7 @@ tails cannot explain it, by the Benjamini-Hochberg rule.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -15,11 +15,20 @@ from scipy.special import gammaincc, gammaincinv
 
 from unsketch.arrays import Array, order_statistic
 from unsketch.lowrank import LowRank
-from unsketch.solvers.run import CAUCHY_WIDTH, Readings, deviation, location, root_mean_square
+from unsketch.solvers.run import (
+    CAUCHY_WIDTH,
+    Readings,
+    deviation,
+    is_lopsided,
+    location,
+    root_mean_square,
+)
 
 _FALSE_DISCOVERY_RATE = 0.005
 _PARAMETER_WEIGHT = 1.2
 _UNEVEN = 1.25
+_COARSE = 2e-4
+"""Residuals above this share of the readings are right to a few thousandths in float32."""
 _NEGLIGIBLE = 1e-6
 """A reading that is right to this share of the typical one is never called corrupted."""
 
@@ -31,8 +40,12 @@ class Fit:
 
     @cached_property
     def _unexplained(self) -> Array:
-        unexplained: Array = self.readings.values - self.readings.rows.predict(self.model)
-        return unexplained
+        rows, values = self.readings.rows, self.readings.values
+        if rows.is_large:
+            rough: Array = values - rows.single.predict(self.model)
+            if deviation(rough - np.median(rough)) > _COARSE * self.readings.size:
+                return rough
+        return np.asarray(values - rows.predict(self.model))
 
     @cached_property
     def offset(self) -> float:
@@ -78,6 +91,11 @@ class Fit:
         """The positions of the corrupted readings, in increasing order."""
         sizes, order = np.abs(self.residuals), self.readings.tail_order
         return corrupted(sizes, self.scale, order, _NEGLIGIBLE * self.readings.size)
+
+    def with_offset_if_evident(self) -> "Fit":
+        if self.readings.floating or not is_lopsided(self.residuals):
+            return self
+        return Fit(replace(self.readings, floating=True), self.model)
 
     def inliers(self, per_reading: Array) -> Array:
         return np.delete(per_reading, self.outliers) if len(self.outliers) else per_reading

@@ -16,6 +16,8 @@ from unsketch.spec import Progress, SolverSpec
 
 ROUNDING = 1e-12
 """A reading this far below the typical one is zero: with rows of +1 and -1, many cancel."""
+EVIDENT = 5.0
+"""In standard deviations. Chance gives that once in two million tries."""
 _OVERTIME, _GRACE = 1.08, 0.4
 _OVERHEAD_READINGS = 2000
 """The Python overhead of a step is worth this many readings."""
@@ -82,6 +84,7 @@ class Run:
         """Whether memory allows a model of these ranks, and detail on this many entries."""
         self.rng = np.random.default_rng(options.seed)
         self.history: list[float] = []
+        self.is_aside = False
         self.effort = 0.0
         """The work done, in readings times steps: a measure of time that is the same everywhere."""
         self.latest: Any = None
@@ -125,7 +128,9 @@ class Run:
         limit = self.options.time_limit
         left = limit and max(self.seconds_allowed - _GRACE + 0.05, 1e-9)
         seed, tolerance = int(self.rng.integers(2**53)), min(self.options.tolerance, 1e-8)
-        return Run(SolverSpec(seed=seed, tolerance=tolerance, time_limit=left), self.affordable)
+        run = Run(SolverSpec(seed=seed, tolerance=tolerance, time_limit=left), self.affordable)
+        run.is_aside = True
+        return run
 
 
 def root_mean_square(values: Array) -> float:
@@ -160,3 +165,9 @@ def location(values: Array) -> float:
         weights = 1 / (1 + ((values - centre) / width) ** 2)
         centre += float(weights @ (values - centre) / weights.sum())
     return centre
+
+
+def is_lopsided(values: Array) -> bool:
+    """Whether one sign is more common than chance allows, which is evidence of an offset."""
+    positive, negative = np.count_nonzero(values > 0), np.count_nonzero(values < 0)
+    return bool(abs(positive - negative) > EVIDENT * math.sqrt(positive + negative))

@@ -8,6 +8,10 @@ and as T falls the sampler settles in the wide true one.
 
 Draws are over-relaxed (Adler, 1981): mirrored about the mean, which leaves the posterior
 unchanged and crosses it in fewer sweeps.
+
+A small factor is drawn through the Cholesky factor of its precision. For a large one, the noise
+goes into the readings and the prior instead, and a few steps of conjugate gradients solve for the
+draw. With two steps the sampler stays where it is, so it takes four.
 """
 
 import math
@@ -15,25 +19,32 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
+from unsketch.arrays import Array
 from unsketch.lowrank import LowRank
 from unsketch.memory import DESIGN_ENTRIES
+from unsketch.operators import Rows
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.run import Readings, Run, location
 
 _OVER_RELAXATION = 0.9
+_FRESH = math.sqrt(1 - _OVER_RELAXATION**2)
 COOLING = 40
 """The first temperature over the last."""
 _TAIL_FREEDOM = 8
 """The pretended noise is Student's t with this many degrees, so corrupted readings let go."""
 _STEPS_PER_SWEEP = 0.5
-"""What a sweep costs, in steps of Gauss-Newton."""
+"""What a sweep costs, in steps of Gauss-Newton. Iterative ones buy no search for shifts."""
+_CG_STEPS = 4
 _SWEEPS_PER_RECORD = 25
 _CALL_WORK = 2e6
 """What one block's Python overhead is worth, in multiplications."""
 
 
-def sweep_work(readings: Readings, model: LowRank) -> float:
+def sweep_work(readings: Readings, model: LowRank, *, direct: bool) -> float:
     """About the multiplications in one sweep; infinite if it would take too much memory."""
+    if not direct:
+        passes = (2 * _CG_STEPS + 1) * len(model.parameters)
+        return passes * (readings.rows.thin_pass_work + _CALL_WORK / 4)
     sizes = [parameter.size for parameter in model.parameters]
     if readings.count * max(sizes) > DESIGN_ENTRIES:
         return math.inf
@@ -43,15 +54,18 @@ def sweep_work(readings: Readings, model: LowRank) -> float:
     )
 
 
-def anneal(readings: Readings, model: LowRank, heat: float, sweeps: int, run: Run) -> LowRank:
+def anneal(
+    readings: Readings, model: LowRank, heat: float, sweeps: int, run: Run, *, direct: bool
+) -> LowRank:
     """Cool from a temperature of `heat` times the readings' mean square."""
     rows, values = readings.rows.single, readings.values / readings.size
     model = model.scaled(1 / readings.size)
+    draw = _draw_directly if direct else _draw_iteratively
     parameters, precisions = model.parameters, model.prior_precisions()
     for sweep, temperature in enumerate(np.geomspace(heat, heat / COOLING, sweeps), start=1):
         if run.exhausted:
             break
-        run.spend(_STEPS_PER_SWEEP, readings)
+        run.spend(_STEPS_PER_SWEEP * direct, readings)
         residuals = values - rows.predict(model)
         if readings.floating:
             level = location(residuals)
@@ -59,17 +73,54 @@ def anneal(readings: Readings, model: LowRank, heat: float, sweeps: int, run: Ru
         roots = np.sqrt((_TAIL_FREEDOM + 1) / (_TAIL_FREEDOM * temperature + residuals**2))
         roots[readings.saturated(residuals)] = 0
         for block, current in enumerate(parameters):
-            design = rows.jacobian(model, [block])[0].transposed_matrix() * roots
-            precision = design @ design.T
-            precision.flat[:: current.size + 1] += precisions[block]
-            lower, failed = dpotrf(precision, lower=True, overwrite_a=True)
-            if failed:
-                continue
-            pull = (1 + _OVER_RELAXATION) * dtrtrs(lower, design @ (roots * values), lower=True)[0]
-            noise = math.sqrt(1 - _OVER_RELAXATION**2) * run.rng.standard_normal(current.size)
-            drawn = dtrtrs(lower, pull + noise, lower=True, trans=1)[0]
-            parameters[block] = drawn.reshape(current.shape) - _OVER_RELAXATION * current
+            (jacobian,) = rows.jacobian(model, [block])
+            parameters[block] = draw(jacobian, current, values, roots, precisions[block], run.rng)
             model = model.with_parameters(parameters)
         if sweep % _SWEEPS_PER_RECORD == 0:
             run.record(Fit(readings, model.scaled(readings.size)).residual)
     return model.scaled(readings.size).normalized()
+
+
+def _draw_directly(
+    jacobian: Rows,
+    current: Array,
+    values: Array,
+    roots: Array,
+    prior: float,
+    rng: np.random.Generator,
+) -> Array:
+    """`roots` are those of the readings' precisions, and `prior` is a precision too."""
+    design = jacobian.transposed_matrix() * roots
+    precision = design @ design.T
+    precision.flat[:: current.size + 1] += prior
+    lower, failed = dpotrf(precision, lower=True, overwrite_a=True)
+    if failed:
+        return current
+    pull = (1 + _OVER_RELAXATION) * dtrtrs(lower, design @ (roots * values), lower=True)[0]
+    noise = _FRESH * rng.standard_normal(current.size)
+    drawn: Array = dtrtrs(lower, pull + noise, lower=True, trans=1)[0]
+    return drawn.reshape(current.shape) - _OVER_RELAXATION * current
+
+
+def _draw_iteratively(
+    jacobian: Rows,
+    current: Array,
+    values: Array,
+    roots: Array,
+    prior: float,
+    rng: np.random.Generator,
+) -> Array:
+    pulls = (1 + _OVER_RELAXATION) * roots * (values - jacobian.apply(current))
+    gradient = jacobian.adjoint(roots * (pulls + _FRESH * rng.standard_normal(len(values))))
+    gradient = gradient - (1 + _OVER_RELAXATION) * prior * current
+    gradient += _FRESH * math.sqrt(prior) * rng.standard_normal(current.shape)
+    drawn, direction, slope = current, gradient, np.vdot(gradient, gradient)
+    for step in range(1, _CG_STEPS + 1):
+        image = roots * jacobian.apply(direction)
+        length = slope / (image @ image + prior * np.vdot(direction, direction))
+        drawn = drawn + length * direction
+        if step < _CG_STEPS:
+            gradient = gradient - length * (jacobian.adjoint(roots * image) + prior * direction)
+            previous, slope = slope, np.vdot(gradient, gradient)
+            direction = gradient + slope / previous * direction
+    return drawn

@@ -39,6 +39,8 @@ def search_ranks(fit: Fit, ceiling: Ranks, run: Run) -> Fit:
     best = frontier = fit
     misses = 0
     while not run.is_met_by(best.residual) and not run.exhausted:
+        if (levelled := best.with_offset_if_evident()) is not best:
+            return search_ranks(refine(levelled, run), ceiling, run)
         # While most is unexplained, the tensor may have many equal components, and no low rank
         # gains much. The search then goes on for as long as the readings could show more.
         groping = _is_groping(best)

@@ -22,6 +22,8 @@ _HOT = 0.2
 """The temperature at which a model forgets where it was."""
 _CREDIBLE = 0.2
 """Spurious minima score worse than this, unless all they miss is a faint part of the tensor."""
+_LARGE_DOF = 600
+"""Below this, exact draws get enough rounds within the budget."""
 _SCARCE, _PLENTY = 2.5, 4
 """Readings per free parameter below which spurious minima are the rule, and above which rare."""
 _WORK_IF_CREDIBLE, _WORK_IN_DOUBT, _WORK_IF_SCARCE = 2e9, 4e10, 3e11
@@ -53,9 +55,10 @@ def complete(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
         if run.is_met_by(fit.residual) or run.exhausted:
             break
         roomy = _with_room(fit, ranks, attempt, run)
-        if sweeps * sweep_work(readings, roomy) > _budget(fit, ranks):
+        direct = sweeps * sweep_work(readings, roomy, direct=True) <= _budget(fit, ranks)
+        if not (direct or (not run.is_aside and _may_iterate(fit, roomy, ranks, sweeps))):
             break
-        rival = search_ranks(_annealed(fit, roomy, ceiling, sweeps, run), ceiling, run)
+        rival = search_ranks(_annealed(fit, roomy, ceiling, sweeps, run, direct), ceiling, run)
         confirmed = attempt > 0 and _same_minimum(fit, rival)
         fit = better(fit, rival, run)
         if confirmed:
@@ -72,6 +75,14 @@ def _budget(fit: Fit, ranks: Ranks | None) -> float:
     return _WORK_IF_SCARCE if ranks and oversampling < _SCARCE else _WORK_IN_DOUBT
 
 
+def _may_iterate(fit: Fit, roomy: LowRank, ranks: Ranks | None, sweeps: int) -> bool:
+    """Iterative draws are for large problems of a known rank, with few readings and no fit yet."""
+    if not ranks or fit.score < _CREDIBLE or roomy.dof < _LARGE_DOF:
+        return False
+    scarce = fit.readings.count < _PLENTY * roomy.count_dof(roomy.shape, ranks)
+    return scarce and sweeps * sweep_work(fit.readings, roomy, direct=False) <= _WORK_IF_SCARCE
+
+
 def _with_room(fit: Fit, ranks: Ranks | None, attempt: int, run: Run) -> LowRank:
     """The model with a rank to spare, which opens paths around barriers.
 
@@ -86,9 +97,9 @@ def _with_room(fit: Fit, ranks: Ranks | None, attempt: int, run: Run) -> LowRank
     return model.padded(roomy, run.rng)
 
 
-def _annealed(fit: Fit, roomy: LowRank, ceiling: Ranks, sweeps: int, run: Run) -> Fit:
+def _annealed(fit: Fit, roomy: LowRank, ceiling: Ranks, sweeps: int, run: Run, direct: bool) -> Fit:
     readings, heat = fit.readings, min(_HOT, 4 * fit.score**2)
-    cooled = anneal(readings, roomy, heat, sweeps, run)
+    cooled = anneal(readings, roomy, heat, sweeps, run, direct=direct)
     if readings.count > 1.5 * cooled.dof:
         # Thermal noise would blur which component is the spare one.
         cooled = refine(Fit(readings, cooled), run, min_gain=ROUGH_GAIN).model

@@ -70,7 +70,7 @@ def align(values: Array, predictions: Array, width: float, known: slice = slice(
         start, stop = max(start, free_row - shift), min(stop, len(predictions) - shift)
         if start < stop:
             rows[start:stop], free_row = np.arange(start, stop) + shift, stop + shift
-    jumps = [(new[0], new[2] - old[2]) for old, new in itertools.pairwise(pieces)]
+    jumps = [(max(new[0], -new[2]), new[2] - old[2]) for old, new in itertools.pairwise(pieces)]
     evidence = scores.sum() - scores[known].sum() - len(jumps) * _price(len(values))
     return Alignment(rows, np.array(jumps, np.int64).reshape(-1, 2), float(evidence))
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from unsketch.deadline import OutOfTimeError
 from unsketch.solvers.answer import Answer
-from unsketch.solvers.repairs import offset, shifts
+from unsketch.solvers.repairs import shifts
 from unsketch.solvers.repairs.alignment import Alignment
 from unsketch.solvers.repairs.stream import Stream
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.run import Readings, Run, is_lopsided
 
 _LONG = 4000
 """From this many readings on, a glimpse at the start is cheap beside a solve that fails."""
@@ -60,7 +60,11 @@ def _repair(best: Mended, run: Run) -> tuple[Stream, Alignment] | None:
     if answer.verdict == "exact" and not len(answer.outliers) and not shifted:
         return None
     inliers = np.delete(answer.residuals, answer.outliers)
-    if not stream.floating and answer.verdict != "exact" and offset.is_evident(inliers):
+    if (
+        not (stream.floating or answer.offset)
+        and answer.verdict != "exact"
+        and is_lopsided(inliers)
+    ):
         return replace(stream, floating=True), best.alignment
     failed, found = answer.verdict == "not_recovered", None
     if shifted or (len(answer.residuals) and shifts.are_clustered(answer.residuals)):

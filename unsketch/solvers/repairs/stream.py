@@ -10,8 +10,7 @@ from unsketch.arrays import Array, spans
 from unsketch.lowrank import LowRank
 from unsketch.operators import KINDS, Rows
 from unsketch.problem import Recovery
-from unsketch.solvers.repairs import offset
-from unsketch.solvers.run import ROUNDING, Readings, typical_size
+from unsketch.solvers.run import ROUNDING, Readings, is_lopsided, typical_size
 
 _LARGEST_READING = 1e15
 """In typical readings. Anything larger is corrupted, and its square must not overflow float32."""
@@ -32,7 +31,7 @@ class Stream:
     @classmethod
     def of(cls, job: Recovery, generate: Callable[[Array], Rows]) -> "Stream":
         present = job.measurements[~np.isnan(job.measurements)]
-        floating = offset.is_evident(present)
+        floating = is_lopsided(present)
         # Halving first keeps differences of the largest numbers finite.
         centre = float(np.partition(present, len(present) // 2)[len(present) // 2]) * floating
         halves = job.measurements / 2 - centre / 2
