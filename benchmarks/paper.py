@@ -20,7 +20,8 @@ from unsketch.lowrank import FORMATS
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search
 from unsketch.solvers.paper import THRESHOLDING_METHODS, thresholding
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.run import Run
 from unsketch.spec import SolverSpec
 
 METHODS = {"tiht": "TIHT", "trim_tiht": "TrimTIHT", "kacz_tiht": "KaczTIHT", "auto": "auto"}

@@ -22,7 +22,8 @@ from unsketch.lowrank import Tucker
 from unsketch.solvers import recover
 from unsketch.solvers.detail.stage import Stage
 from unsketch.solvers.fitting import search
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.run import Run
 from unsketch.spec import SolverSpec
 
 _LATER_WEIGHTS = (1.0, 2.0, 4.0)

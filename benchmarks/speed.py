@@ -20,7 +20,8 @@ from unsketch.solvers import recover
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.paper.trim_tiht import TrimTiht
 from unsketch.solvers.pipeline import solve
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.run import Run
 from unsketch.spec import PlanRequest, SolverSpec
 
 MB = 1e6

@@ -14,7 +14,7 @@ from benchmarks.problems import Trial, draw, operator_rows
 from tests.helpers import ROOT
 from unsketch import InvalidInputError, Operator
 from unsketch.operators import KINDS, dense, face_splitting, hadamard
-from unsketch.operators.base import SeededRows
+from unsketch.operators.kinds import SeededRows
 from unsketch.operators.philox import PhiloxMatrix
 from unsketch.operators.transform import Axis, axes_of
 

@@ -12,7 +12,8 @@ from unsketch.lowrank import tucker as tucker_format
 from unsketch.solvers import recover
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.paper import THRESHOLDING_METHODS
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.run import Run
 from unsketch.spec import SolverSpec
 
 SHAPE, COUNT = (8, 7, 6), 300

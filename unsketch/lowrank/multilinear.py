@@ -78,9 +78,9 @@ def column_blocks(columns: int, height: int) -> Iterator[slice]:
     return spans(columns, max(_MIN_BLOCK_COLUMNS, _BLOCK_ENTRIES // height))
 
 
-def thin_blocks(rows: int, columns: int, rank: int) -> Iterator[slice]:
-    """Blocks of a matrix's columns, for its product with one that is only `rank` wide."""
-    width = _THIN_WORK // (rows * rank)
+def _thin_blocks(columns: int, work_per_column: int) -> Iterator[slice]:
+    """Blocks of columns for a product of two matrices; one block unless either is thin."""
+    width = _THIN_WORK // work_per_column
     return spans(columns, width if width >= _MIN_BLOCK_COLUMNS else max(columns, 1))
 
 
@@ -94,7 +94,7 @@ def _halves(matrices: Sequence[Array]) -> tuple[int, int, int]:
 def _half_products(matrices: Sequence[Array], cut: int) -> Iterator[tuple[slice, Array, Array]]:
     """Each block of columns with the Khatri-Rao products of the modes before and after `cut`."""
     if len(matrices) == 2:
-        for block in thin_blocks(*matrices[0].shape, len(matrices[1])):
+        for block in _thin_blocks(matrices[0].shape[1], len(matrices[0]) * len(matrices[1])):
             yield block, matrices[0][:, block], matrices[1][:, block]
         return
     height = sum(math.prod(map(len, group)) for group in (matrices[:cut], matrices[cut:]))

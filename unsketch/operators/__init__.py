@@ -3,11 +3,12 @@
 import math
 
 from unsketch.arrays import Array, Shape
-from unsketch.operators.base import Rows, SeededRows, TabulatedRows
+from unsketch.operators.base import Rows
 from unsketch.operators.blocked import BLOCK_ENTRIES, HELD_BYTES, HELD_PRECISION, BlockedRows
 from unsketch.operators.dense import DenseRows
 from unsketch.operators.face_splitting import FaceSplittingRows
 from unsketch.operators.hadamard import HadamardRows
+from unsketch.operators.kinds import SeededRows, TabulatedRows
 from unsketch.spec import Kind, OperatorSpec
 
 __all__ = ["KINDS", "Rows", "generate", "operator_bytes"]

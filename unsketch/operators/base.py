@@ -3,8 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,7 +10,6 @@ from numpy.typing import DTypeLike
 from unsketch.arrays import Array, Shape, spans
 from unsketch.lowrank import LowRank
 from unsketch.lowrank.multilinear import mode_product, multi_mode_product, unfold
-from unsketch.spec import OperatorSpec
 
 _BATCH_ENTRIES = 1 << 18
 """Tensors that go through an operator together hold about this many entries in all."""
@@ -165,69 +162,6 @@ class Rows(ABC):
         """
         unfolded = unfold(self.adjoint(np.clip(values, -5, 5)), mode)
         return lambda basis: unfolded @ (unfolded.T if basis is None else unfolded.T @ basis)
-
-
-class SeededRows(Rows):
-    """An operator kind: rows that a seed generates."""
-
-    @classmethod
-    @abstractmethod
-    def generate(cls, spec: OperatorSpec, rows: Array) -> Self:
-        """The rows with the given increasing indices."""
-
-    @classmethod
-    def measure(cls, spec: OperatorSpec, tensor: Array, start: int, count: int) -> Array:
-        """Measurements from row `start` on. Overrides hold little of tensor or operator."""
-        rows = cls.generate(spec, np.arange(start, start + count))
-        return rows.apply(np.asarray(tensor, np.float64))
-
-    @staticmethod
-    def row_limit(shape: Shape) -> float:
-        """How many rows there are."""
-        return math.inf
-
-    @staticmethod
-    def entries_per_row(shape: Shape) -> int:
-        """How many numbers one row takes to store."""
-        return math.prod(shape)
-
-    @staticmethod
-    def working_bytes(shape: Shape, ranks: Shape, count: int) -> int:
-        """What fitting a model takes besides the rows. The defaults work on whole tensors."""
-        size = math.prod(shape)
-        return 32 * size + 16 * sum(size // n * r for n, r in zip(shape, ranks, strict=True))
-
-    @staticmethod
-    def tails(shape: Shape) -> int:
-        """The `tail_order` of such rows."""
-        return 1
-
-    @property
-    def tail_order(self) -> int:
-        return self.tails(self.shape)
-
-
-class TabulatedRows(SeededRows):
-    """A kind whose rows are tables of the generator's numbers, with the rows on the last axis."""
-
-    @classmethod
-    @abstractmethod
-    def generate(cls, spec: OperatorSpec, rows: Array, dtype: DTypeLike = np.float64) -> Self: ...
-
-    @classmethod
-    @abstractmethod
-    def from_tables(cls, tables: Sequence[Array]) -> Self: ...
-
-    @property
-    @abstractmethod
-    def tables(self) -> list[Array]: ...
-
-    @cached_property
-    def single(self) -> Self:
-        return self.from_tables([table.astype(np.float32, copy=False) for table in self.tables])
-
-    def take(self, rows: Array | slice) -> Self:
-        return self.from_tables([np.ascontiguousarray(table[..., rows]) for table in self.tables])
 
 
 class _Subset(Rows):

@@ -16,7 +16,8 @@ from numpy.typing import DTypeLike
 from unsketch.arrays import Array, spans
 from unsketch.deadline import check_deadline
 from unsketch.lowrank import LowRank
-from unsketch.operators.base import Rows, TabulatedRows
+from unsketch.operators.base import Rows
+from unsketch.operators.kinds import TabulatedRows
 from unsketch.spec import OperatorSpec
 
 HELD_BYTES = 5

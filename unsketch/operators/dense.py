@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from unsketch.arrays import Array, Shape, slabs, spans
 from unsketch.lowrank import LowRank
 from unsketch.lowrank.multilinear import multi_mode_product
-from unsketch.operators.base import TabulatedRows
+from unsketch.operators.kinds import TabulatedRows
 from unsketch.operators.philox import PhiloxMatrix
 from unsketch.spec import OperatorSpec
 

@@ -15,7 +15,8 @@ from unsketch.lowrank.multilinear import (
     khatri_rao,
     sum_outer_products,
 )
-from unsketch.operators.base import Rows, TabulatedRows
+from unsketch.operators.base import Rows
+from unsketch.operators.kinds import TabulatedRows
 from unsketch.operators.philox import PhiloxMatrix
 from unsketch.spec import OperatorSpec
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from unsketch.arrays import Array, Shape, spans
-from unsketch.operators.base import SeededRows
+from unsketch.operators.kinds import SeededRows
 from unsketch.operators.philox import words
 from unsketch.operators.transform import Axis, axes_of, transform
 from unsketch.spec import OperatorSpec

@@ -10,12 +10,14 @@ from unsketch.solvers.detail.stage import MIN_READINGS, Stage
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search
 from unsketch.solvers.fitting.gauss_newton import refine
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.run import Run
 from unsketch.solvers.verdict.assessment import assess
 
 _UNEXPLAINED = 0.5
 """A fit that is worse than this says too little about the tensor to rule out a picture."""
 _ROUGH_GAIN = 0.3
+"""The stage needs only a rough start, so one step that gains less than this ends the fit."""
 _LARGE = 1 << 15
 """From this many entries on, a search that passes over all of them costs more than the stage."""
 

@@ -15,14 +15,8 @@ from scipy.special import gammaincc, gammaincinv
 
 from unsketch.arrays import Array, order_statistic
 from unsketch.lowrank import LowRank
-from unsketch.solvers.run import (
-    CAUCHY_WIDTH,
-    Readings,
-    deviation,
-    is_lopsided,
-    location,
-    root_mean_square,
-)
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.robust import CAUCHY_WIDTH, deviation, is_lopsided, location, root_mean_square
 
 _FALSE_DISCOVERY_RATE = 0.005
 _PARAMETER_WEIGHT = 1.2

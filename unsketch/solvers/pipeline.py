@@ -16,10 +16,11 @@ from unsketch.solvers.answer import Answer
 from unsketch.solvers.fitting import search
 from unsketch.solvers.paper import THRESHOLDING_METHODS
 from unsketch.solvers.paper.thresholding import DivergenceError, iterate
+from unsketch.solvers.readings import Readings
 from unsketch.solvers.repairs import mending, offset
 from unsketch.solvers.repairs.alignment import Alignment
 from unsketch.solvers.repairs.stream import Stream
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.run import Run
 from unsketch.solvers.verdict import advice
 from unsketch.solvers.verdict.assessment import assess, assess_hastily
 from unsketch.spec import Progress, Report

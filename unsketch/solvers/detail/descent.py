@@ -15,7 +15,8 @@ import numpy as np
 from unsketch.arrays import Array
 from unsketch.deadline import OutOfTimeError
 from unsketch.solvers.detail.iteration import FAR_OUT, Iteration
-from unsketch.solvers.run import Run, deviation, root_mean_square
+from unsketch.solvers.robust import deviation, root_mean_square
+from unsketch.solvers.run import Run
 
 _FIRST_THRESHOLD = 1.5
 """In standard deviations of the back-projection's noise."""

@@ -20,6 +20,7 @@ _MEMBERS = 16
 _REACH = 9
 """Matches are looked for this many entries away, in each direction."""
 _KNEE = 0.5
+"""The multiple t, as above."""
 _BATCH = 256
 """Groups that are handled at a time: the temporaries stay in cache."""
 SMALLEST_SIDE = PATCH + 2 * _REACH

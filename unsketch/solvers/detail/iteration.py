@@ -26,9 +26,11 @@ import numpy as np
 from unsketch.arrays import Array
 from unsketch.operators import Rows
 from unsketch.solvers.detail.denoiser import Denoiser
-from unsketch.solvers.run import Readings, deviation, location, root_mean_square
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.robust import deviation, location, root_mean_square
 
 _STEP = 0.65
+"""The fraction above. Near 1, some clips oscillate."""
 _MOMENTUM = 0.3
 _SHORTEST_ROW = 0.1
 """Rows are scaled to unit length, but none by so much that its noise drowns the others."""

@@ -17,6 +17,7 @@ _FIBRES = 4
 _PRECISION = 3
 """Coefficients below this many times the error per entry are mostly the estimate's own making."""
 _SPARE_VECTORS = 32
+"""Truncating closely would keep weak components from ever growing."""
 _CLOSE = 0.15
 """A choice is a contender if its description is longer than the best by less than this share."""
 

@@ -17,7 +17,8 @@ from unsketch.solvers.detail.iteration import FAR_OUT, Iteration
 from unsketch.solvers.fit import Fit, corrupted
 from unsketch.solvers.fitting.gauss_newton import refine
 from unsketch.solvers.fitting.ranks import MIN_OVERSAMPLING
-from unsketch.solvers.run import GAUSSIAN_MEDIAN, Run, root_mean_square
+from unsketch.solvers.robust import GAUSSIAN_MEDIAN, root_mean_square
+from unsketch.solvers.run import Run
 
 MIN_READINGS = 200
 """With fewer, too few can be hidden to judge by."""

@@ -24,7 +24,9 @@ from unsketch.lowrank import LowRank
 from unsketch.memory import DESIGN_ENTRIES
 from unsketch.operators import Rows
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.run import Readings, Run, location
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.robust import location
+from unsketch.solvers.run import Run
 
 _OVER_RELAXATION = 0.9
 _FRESH = math.sqrt(1 - _OVER_RELAXATION**2)

@@ -14,7 +14,8 @@ from unsketch.solvers.fitting.ranks import (
     smallest_exact,
 )
 from unsketch.solvers.fitting.starts import first_fit
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.run import Run
 
 _ROUNDS = (60, 200, 600, 1500)
 """Annealing sweeps in each round of escalation. Slower cooling needs fewer measurements."""

@@ -16,7 +16,9 @@ from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.lowrank.multilinear import leading_vectors, unfold
 from unsketch.operators import Rows
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.run import Readings, Run, clipped, typical_size
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.robust import clipped, typical_size
+from unsketch.solvers.run import Run
 
 _SKETCH_WIDTH = 256
 """A mode up to this size is sketched whole; a longer one through a Krylov space this large."""

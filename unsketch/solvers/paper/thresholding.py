@@ -15,7 +15,8 @@ from unsketch.arrays import Array
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.lowrank.multilinear import leading_vectors, multi_mode_product, unfold
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.run import Readings, Run
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.run import Run
 
 Iteration: TypeAlias = Callable[[Fit], Fit]
 

@@ -29,6 +29,7 @@ _FALSE_JUMP = 4.0
 _GIVING_UP = 3.0
 """The price of the state for readings that fit nowhere."""
 _SURE = 6.0
+"""The evidence from which on readings next to a jump are kept."""
 _NOWHERE = np.iinfo(np.int32).min
 
 

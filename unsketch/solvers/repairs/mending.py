@@ -7,15 +7,18 @@ import numpy as np
 
 from unsketch.deadline import OutOfTimeError
 from unsketch.solvers.answer import Answer
+from unsketch.solvers.readings import Readings
 from unsketch.solvers.repairs import shifts
 from unsketch.solvers.repairs.alignment import Alignment
 from unsketch.solvers.repairs.stream import Stream
-from unsketch.solvers.run import Readings, Run, is_lopsided
+from unsketch.solvers.robust import is_lopsided
+from unsketch.solvers.run import Run
 
 _LONG = 4000
 """From this many readings on, a glimpse at the start is cheap beside a solve that fails."""
 _ROUNDS = 3
 _POOR = 0.5
+"""An answer with a larger error may owe that to shifts in all of the sequence."""
 _WORTH_SOLVING = 1.02
 """An alignment with the same jumps is solved again only if it has this many times the readings."""
 

@@ -14,7 +14,7 @@ survives. So the median only brings the readings near zero, and the rest is one 
 
 import math
 
-from unsketch.solvers.run import EVIDENT
+from unsketch.solvers.robust import EVIDENT
 
 _NEGLIGIBLE = 1e-6
 """Of a typical reading."""

@@ -19,9 +19,11 @@ from unsketch.arrays import Array
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search
+from unsketch.solvers.readings import Readings
 from unsketch.solvers.repairs.alignment import REACH, Alignment, align
 from unsketch.solvers.repairs.stream import Stream
-from unsketch.solvers.run import Readings, Run, deviation, typical_size
+from unsketch.solvers.robust import deviation, typical_size
+from unsketch.solvers.run import Run
 
 _CONVINCING = 25.0
 """Evidence that chance gives once in exp(this) times."""
@@ -35,6 +37,7 @@ _CONSTANT_WIDTH, _NARROWEST = 0.5, 0.01
 _PROMISING = 0.6
 """A window's fit is tried if its estimated error is below this."""
 _EFFORT = 1.2
+"""That of all windows together, over that of the failed solve."""
 _SMALL_SHIFTS = (1, -1, 2, -2, 3, -3)
 
 

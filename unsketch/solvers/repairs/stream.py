@@ -10,7 +10,8 @@ from unsketch.arrays import Array, spans
 from unsketch.lowrank import LowRank
 from unsketch.operators import KINDS, Rows
 from unsketch.problem import Recovery
-from unsketch.solvers.run import ROUNDING, Readings, is_lopsided, typical_size
+from unsketch.solvers.readings import Readings
+from unsketch.solvers.robust import ROUNDING, is_lopsided, typical_size
 
 _LARGEST_READING = 1e15
 """In typical readings. Anything larger is corrupted, and its square must not overflow float32."""

@@ -16,7 +16,8 @@ from unsketch.solvers.answer import USELESS, Answer
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search
 from unsketch.solvers.fitting.gauss_newton import refine
-from unsketch.solvers.run import Run, root_mean_square
+from unsketch.solvers.robust import root_mean_square
+from unsketch.solvers.run import Run
 from unsketch.solvers.verdict import crossvalidation
 from unsketch.solvers.verdict.sifting import sifted
 from unsketch.spec import Verdict

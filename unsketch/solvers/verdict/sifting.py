@@ -17,7 +17,8 @@ import numpy as np
 from unsketch.arrays import Array
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting.gauss_newton import refine
-from unsketch.solvers.run import Run, deviation
+from unsketch.solvers.robust import deviation
+from unsketch.solvers.run import Run
 
 _WIDER = 3.0
 """Corruption that is not this many times the noise cannot be told from it, and does little harm."""
