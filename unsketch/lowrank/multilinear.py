@@ -86,6 +86,8 @@ def _thin_blocks(columns: int, work_per_column: int) -> Iterator[slice]:
 
 def _halves(matrices: Sequence[Array]) -> tuple[int, int, int]:
     """Where to cut the modes into two groups of similar size, and the groups' sizes."""
+    if len(matrices) == 2:
+        return 1, len(matrices[0]), len(matrices[1])
     sizes = [len(matrix) for matrix in matrices]
     cuts = [(k, math.prod(sizes[:k]), math.prod(sizes[k:])) for k in range(1, len(sizes))]
     return min(cuts, key=lambda cut: cut[1] + cut[2])

@@ -30,7 +30,7 @@ _CONVINCING = 25.0
 _CLUSTERED = 4.5
 """In standard deviations of the correlation between neighbouring residuals' sizes."""
 _MOST_DROPPED = 0.05
-_GLIMPSE = 300
+_GLIMPSE = 320
 """Readings at either end that are looked at before a long solve."""
 _CONSTANT_WIDTH, _NARROWEST = 0.5, 0.01
 """How far readings lie from predictions, in typical readings."""
@@ -55,8 +55,10 @@ def are_suspected(stream: Stream, readings: Readings) -> bool:
     agreement = np.sign(last.values * last.rows.single.predict(constant)).sum()
     if abs(agreement) > _CLUSTERED * math.sqrt(_GLIMPSE):
         return False
-    predictions = stream.predictions(constant, _GLIMPSE + REACH)
-    return _by_constant(stream.values[:_GLIMPSE], predictions).evidence > _CONVINCING / 2
+    signs = np.sign(stream.predictions(constant, _GLIMPSE + REACH))
+    stretches = np.sign(np.nan_to_num(stream.values[:_GLIMPSE])).reshape(4, -1)
+    best = max(np.abs(np.correlate(signs, stretch)).max() for stretch in stretches)
+    return bool(best > _CLUSTERED * math.sqrt(stretches.shape[1]))
 
 
 def constant_tensor(stream: Stream) -> LowRank:
