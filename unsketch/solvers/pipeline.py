@@ -51,9 +51,7 @@ def solve(
         return job.memory_bytes(ranks, detail_entries) + room <= memory_limit
 
     run = Run(options, affordable, on_progress)
-    stream = Stream.of(
-        job, partial(operators.generate, operator, room=room, tolerance=options.tolerance)
-    )
+    stream = Stream.of(job, room, spare - room)
     mended = mending.Mended(_nothing(job), stream, Alignment.unchanged(len(stream.values)))
     if stream.unit == 0:
         # Equal readings show no tensor: unless they are zero, the sensor may as well be stuck.

@@ -17,6 +17,10 @@ _OVERHEAD_READINGS = 2000
 """The Python overhead of a step is worth this many readings."""
 
 
+def effort_of(steps: float, readings: Readings) -> float:
+    return steps * (readings.count + _OVERHEAD_READINGS)
+
+
 class Run:
     def __init__(
         self,
@@ -30,6 +34,8 @@ class Run:
         self.rng = np.random.default_rng(options.seed)
         self.history: list[float] = []
         self.is_aside = False
+        self.before_annealing: Callable[[float], None] = lambda effort: None
+        """Told what annealing would take, where many readings have explained little. May raise."""
         self.effort = 0.0
         """The work done, in readings times steps: a measure of time that is the same everywhere."""
         self.latest: Any = None
@@ -60,7 +66,7 @@ class Run:
         return residual <= self.options.tolerance
 
     def spend(self, steps: float, readings: Readings) -> None:
-        self.effort += steps * (readings.count + _OVERHEAD_READINGS)
+        self.effort += effort_of(steps, readings)
 
     def record(self, residual: float) -> None:
         """Count one iteration."""

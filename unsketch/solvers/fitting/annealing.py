@@ -34,7 +34,7 @@ COOLING = 40
 """The first temperature over the last."""
 _TAIL_FREEDOM = 8
 """The pretended noise is Student's t with this many degrees, so corrupted readings let go."""
-_STEPS_PER_SWEEP = 0.5
+STEPS_PER_SWEEP = 0.5
 """What a sweep costs, in steps of Gauss-Newton. Iterative ones buy no search for shifts."""
 _CG_STEPS = 4
 _SWEEPS_PER_RECORD = 25
@@ -67,7 +67,7 @@ def anneal(
     for sweep, temperature in enumerate(np.geomspace(heat, heat / COOLING, sweeps), start=1):
         if run.exhausted:
             break
-        run.spend(_STEPS_PER_SWEEP * direct, readings)
+        run.spend(STEPS_PER_SWEEP * direct, readings)
         residuals = values - rows.predict(model)
         if readings.floating:
             level = location(residuals)

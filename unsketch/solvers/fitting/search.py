@@ -2,7 +2,7 @@
 
 from unsketch.lowrank import LowRank, Ranks
 from unsketch.solvers.fit import Fit
-from unsketch.solvers.fitting.annealing import COOLING, anneal, sweep_work
+from unsketch.solvers.fitting.annealing import COOLING, STEPS_PER_SWEEP, anneal, sweep_work
 from unsketch.solvers.fitting.gauss_newton import refine
 from unsketch.solvers.fitting.ranks import (
     ROUGH_GAIN,
@@ -15,7 +15,7 @@ from unsketch.solvers.fitting.ranks import (
 )
 from unsketch.solvers.fitting.starts import first_fit
 from unsketch.solvers.readings import Readings
-from unsketch.solvers.run import Run
+from unsketch.solvers.run import Run, effort_of
 
 _ROUNDS = (60, 200, 600, 1500)
 """Annealing sweeps in each round of escalation. Slower cooling needs fewer measurements."""
@@ -23,6 +23,8 @@ _HOT = 0.2
 """The temperature at which a model forgets where it was."""
 _CREDIBLE = 0.2
 """Spurious minima score worse than this, unless all they miss is a faint part of the tensor."""
+_HOPELESS = 0.6
+"""With a larger error than this, the readings may not belong to their rows."""
 _LARGE_DOF = 600
 """Below this, exact draws get enough rounds within the budget."""
 _SCARCE, _PLENTY = 2.5, 4
@@ -56,6 +58,10 @@ def complete(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
         if run.is_met_by(fit.residual) or run.exhausted:
             break
         roomy = _with_room(fit, ranks, attempt, run)
+        if attempt == 0 and fit.unseen_residual > _HOPELESS and _is_plenty(fit, ranks):
+            most = _budget(fit, ranks) / sweep_work(readings, roomy, direct=True)
+            planned = sum(count for count in _ROUNDS if count <= most)
+            run.before_annealing(effort_of(STEPS_PER_SWEEP * planned, readings))
         direct = sweeps * sweep_work(readings, roomy, direct=True) <= _budget(fit, ranks)
         if not (direct or (not run.is_aside and _may_iterate(fit, roomy, ranks, sweeps))):
             break
@@ -65,6 +71,13 @@ def complete(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
         if confirmed:
             break
     return smallest_exact(fit, run) if run.is_met_by(fit.residual) else fit
+
+
+def _is_plenty(fit: Fit, ranks: Ranks | None) -> bool:
+    """Whether half of the readings should do for a first fit."""
+    model = fit.model
+    first = ranks or model.cap_ranks(model.shape, (2,) * len(model.shape))
+    return fit.readings.count > 2 * _PLENTY * model.count_dof(model.shape, first)
 
 
 def _budget(fit: Fit, ranks: Ranks | None) -> float:

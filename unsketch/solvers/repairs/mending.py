@@ -1,6 +1,6 @@
 """Solve, look for evidence of an offset or of shifts, and solve again with that mended."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,8 @@ from unsketch.solvers.run import Run
 _LONG = 4000
 """From this many readings on, a glimpse at the start is cheap beside a solve that fails."""
 _ROUNDS = 3
+_EFFORT = 0.7
+"""That of the windows over the solve's own, once before annealing and once after."""
 _POOR = 0.5
 """An answer with a larger error may owe that to shifts in all of the sequence."""
 _WORTH_SOLVING = 1.02
@@ -30,11 +32,17 @@ class Mended:
     alignment: Alignment
 
 
+class _MisalignedError(Exception):
+    def __init__(self, alignment: Alignment) -> None:
+        self.alignment = alignment
+
+
 def solve(stream: Stream, method: Callable[[Readings], Answer], run: Run) -> Mended:
-    best = _first(stream, method, run)
+    windows = shifts.all_windows()
+    best = _first(stream, method, windows, run)
     try:
         for _ in range(_ROUNDS):
-            if run.exhausted or not (repair := _repair(best, run)):
+            if run.exhausted or not (repair := _repair(best, windows, run)):
                 break
             stream, alignment = repair
             if stream is best.stream and _adds_little(alignment, best.alignment):
@@ -48,17 +56,37 @@ def solve(stream: Stream, method: Callable[[Readings], Answer], run: Run) -> Men
     return best
 
 
-def _first(stream: Stream, method: Callable[[Readings], Answer], run: Run) -> Mended:
+def _first(
+    stream: Stream, method: Callable[[Readings], Answer], windows: Iterator[shifts.Window], run: Run
+) -> Mended:
+    """The first answer, unless shifts show before the method has spent long on the wrong rows."""
+
+    def look_for_shifts(annealing: float) -> None:
+        effort = _EFFORT * (run.effort + annealing)
+        if found := shifts.by_constant(stream, run) or shifts.by_windows(
+            stream, windows, effort, run
+        ):
+            raise _MisalignedError(found)
+
     alignment = Alignment.unchanged(len(stream.values))
     readings = stream.readings(alignment.rows)
-    if readings.count >= _LONG and shifts.are_suspected(stream, readings):
-        del readings  # Only one operator may be held at a time.
-        alignment = shifts.by_constant(stream, run) or alignment
-        readings = stream.readings(alignment.rows)
-    return Mended(method(readings), stream, alignment)
+    suspected = readings.count >= _LONG and shifts.are_suspected(stream, readings)
+    if not suspected:
+        run.before_annealing = look_for_shifts
+        try:
+            return Mended(method(readings), stream, alignment)
+        except _MisalignedError as error:
+            alignment = error.alignment
+        finally:
+            run.before_annealing = lambda effort: None
+    del readings  # Only one operator may be held at a time.
+    alignment = (suspected and shifts.by_constant(stream, run)) or alignment
+    return Mended(method(stream.readings(alignment.rows)), stream, alignment)
 
 
-def _repair(best: Mended, run: Run) -> tuple[Stream, Alignment] | None:
+def _repair(
+    best: Mended, windows: Iterator[shifts.Window], run: Run
+) -> tuple[Stream, Alignment] | None:
     answer, stream, shifted = best.answer, best.stream, len(best.alignment.jumps) > 0
     if answer.verdict == "exact" and not len(answer.outliers) and not shifted:
         return None
@@ -76,7 +104,7 @@ def _repair(best: Mended, run: Run) -> tuple[Stream, Alignment] | None:
     if not found and answer.error > _POOR:
         found = shifts.by_constant(stream, run)
     if not found and failed:
-        found = shifts.by_windows(stream, run)
+        found = shifts.by_windows(stream, windows, _EFFORT * run.effort, run)
     return (stream, found) if found else None
 
 

@@ -12,6 +12,7 @@ means anything. But `alignment` needs only a model that explains a part of the t
 
 import math
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from unsketch.solvers.repairs.stream import Stream
 from unsketch.solvers.robust import deviation, typical_size
 from unsketch.solvers.run import Run
 
+Window: TypeAlias = tuple[float, float, int]
+"""Where it starts and stops, as shares of the sequence, and its shift."""
+
 _CONVINCING = 25.0
 """Evidence that chance gives once in exp(this) times."""
 _CLUSTERED = 4.5
@@ -36,8 +40,6 @@ _CONSTANT_WIDTH, _NARROWEST = 0.5, 0.01
 """How far readings lie from predictions, in typical readings."""
 _PROMISING = 0.6
 """A window's fit is tried if its estimated error is below this."""
-_EFFORT = 1.2
-"""That of all windows together, over that of the failed solve."""
 _SMALL_SHIFTS = (1, -1, 2, -2, 3, -3)
 
 
@@ -86,9 +88,12 @@ def by_constant(stream: Stream, run: Run) -> Alignment | None:
     return better if is_news(better) else rough
 
 
-def by_windows(stream: Stream, run: Run) -> Alignment | None:
-    count, effort = len(stream.values), _EFFORT * run.effort
-    for start, stop, shift in _windows():
+def by_windows(
+    stream: Stream, windows: Iterator[Window], effort: float, run: Run
+) -> Alignment | None:
+    """Takes from the `windows` until one is borne out, or the effort is spent."""
+    count = len(stream.values)
+    for start, stop, shift in windows:
         window, rows = slice(round(start * count), round(stop * count)), np.full(count, -1)
         rows[window] = np.arange(count)[window] + shift
         rows[rows >= count] = -1
@@ -116,8 +121,8 @@ def _by_constant(values: Array, predictions: Array) -> Alignment:
     return max(tries, key=lambda alignment: alignment.evidence)
 
 
-def _windows() -> Iterator[tuple[float, float, int]]:
-    """Shares of the sequence, with a shift: the likeliest to hold no jump come first."""
+def all_windows() -> Iterator[Window]:
+    """The likeliest to hold no jump come first."""
     yield from ((0, stop, 0) for stop in (1 / 2, 1 / 4, 1 / 8))
     yield from ((0, 1 / 2, shift) for shift in _SMALL_SHIFTS)
     for shift in _SMALL_SHIFTS:
@@ -130,4 +135,6 @@ def _quick_fit(stream: Stream, rows: Array, ceiling: Ranks | None, run: Run) -> 
     shape = job.spec.operator.shape
     if len(stream.positions(rows)) < 2 * job.form.count_dof(shape, (1,) * len(shape)):
         return None
-    return search.climb(search.start(stream.readings(rows), job.form, None, run), ceiling, run)
+    return search.climb(
+        search.start(stream.readings(rows, second=True), job.form, None, run), ceiling, run
+    )

@@ -1,14 +1,13 @@
 """The readings in the order in which they came, scaled, with the means to regenerate any row."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from unsketch.arrays import Array, spans
 from unsketch.lowrank import LowRank
-from unsketch.operators import KINDS, Rows
+from unsketch.operators import KINDS, generate
 from unsketch.problem import Recovery
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.robust import ROUNDING, is_lopsided, typical_size
@@ -21,7 +20,10 @@ _PREDICTED_ENTRIES = 1 << 20
 @dataclass(frozen=True)
 class Stream:
     job: Recovery
-    generate: Callable[[Array], Rows]
+    room: float
+    """The bytes that the operator may hold."""
+    spare_room: float
+    """What is left for a second one, beside it."""
     values: Array
     """(measurement - centre) / unit, with NaN for a lost one."""
     centre: float
@@ -30,7 +32,7 @@ class Stream:
     """Whether an offset is to be fitted."""
 
     @classmethod
-    def of(cls, job: Recovery, generate: Callable[[Array], Rows]) -> "Stream":
+    def of(cls, job: Recovery, room: float, spare_room: float) -> "Stream":
         present = job.measurements[~np.isnan(job.measurements)]
         floating = is_lopsided(present)
         # Halving first keeps differences of the largest numbers finite.
@@ -40,15 +42,17 @@ class Stream:
         with np.errstate(over="ignore"):
             values = np.clip(halves / (unit or 1), -_LARGEST_READING, _LARGEST_READING)
         values[np.abs(values) < ROUNDING] = 0
-        return cls(job, generate, values, centre, 2 * unit, floating)
+        return cls(job, room, spare_room, values, centre, 2 * unit, floating)
 
     def positions(self, rows: Array) -> Array:
         """The readings that have arrived, and have one of the `rows`."""
         return np.flatnonzero((rows >= 0) & ~np.isnan(self.values))
 
-    def readings(self, rows: Array) -> Readings:
-        used = self.positions(rows)
-        return Readings(self.generate(rows[used]), self.values[used], self.floating)
+    def readings(self, rows: Array, *, second: bool = False) -> Readings:
+        used, room = self.positions(rows), self.spare_room if second else self.room
+        spec = self.job.spec
+        operator = generate(spec.operator, rows[used], room, spec.solver.tolerance)
+        return Readings(operator, self.values[used], self.floating)
 
     def predictions(self, model: LowRank, count: int) -> Array:
         """The model's measurements in the first `count` rows, or in as many as there are."""
@@ -57,4 +61,6 @@ class Stream:
         rows = np.arange(int(min(count, kind.row_limit(operator.shape))))
         step = math.ceil(_PREDICTED_ENTRIES / kind.entries_per_row(operator.shape))
         parts = spans(len(rows), step if kind.sweeps_per_row else len(rows))
-        return np.concatenate([self.generate(rows[part]).single.predict(model) for part in parts])
+        return np.concatenate(
+            [generate(operator, rows[part], 0).single.predict(model) for part in parts]
+        )
