@@ -26,6 +26,15 @@ from unsketch.solvers.readings import Readings
 from unsketch.solvers.run import Run
 from unsketch.spec import SolverSpec
 
+_COLUMNS = (
+    "hadamard rows",
+    "Entries",
+    "Error",
+    "Measuring, units",
+    "Job, seconds",
+    "Job, units",
+    "Bytes per entry",
+)
 _LATER_WEIGHTS = (1.0, 2.0, 4.0)
 """The peer's weights for the modes after the second. It gets the best, judged by the truth."""
 
@@ -53,12 +62,13 @@ def _timed(name: str, tensor: Array, share: float, seed: int) -> tuple[float, in
 
 
 def whole(seed: int) -> None:
-    table(
-        "hadamard rows", "Entries", "Error", "Measuring, units", "Job, seconds", "Job, units",
-        "Bytes per entry",
-    )  # fmt: skip
+    table(*_COLUMNS)
     for name in ("Pines", "carphone"):
         _timed(name, data.load(name), SHARES[name], seed)
+
+
+def growth(seed: int) -> None:
+    table(*_COLUMNS)
     bikes = data.load("bikes")
     large = _timed("bikes", bikes, SHARES["bikes"], seed)
     small = _timed("bikes [:136, :128]", bikes[:136, :128].copy(), SHARES["bikes"], seed)
@@ -136,7 +146,7 @@ def served(seed: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (whole, peer, passes, served)}
+    parts = {part.__name__: part for part in (whole, growth, peer, passes, served)}
     chosen = options(__doc__, *parts)
     for name in chosen.only:
         parts[name](chosen.seed)

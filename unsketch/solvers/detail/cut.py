@@ -25,6 +25,8 @@ _DENOISING_WORK = 2000
 """What one iteration's denoising is worth, in multiplications per entry."""
 _STEEP = 16
 """A mode is steep if it is this many times longer than its rank."""
+_SHORTEST_STEEP = 96
+"""A few dozen frames have a low rank in the fit too, yet their motion needs them all."""
 _HEADROOM = 3
 """A steep mode keeps this many times its rank."""
 _MAX_ITERATIONS = 3 * USUAL_ITERATIONS
@@ -53,7 +55,8 @@ def choose_space(rows: Rows, model: LowRank, run: Run) -> Space:
     budget = _BUDGET if rows.sweeps_per_row and run.options.detail is not True else math.inf
     widths = range(length, length - 1, -1)
     if mode is not None and rows.sweeps_per_row:
-        steep = length >= _STEEP * rank and USUAL_ITERATIONS * work > _NEGLIGIBLE
+        steep = length >= max(_STEEP * rank, _SHORTEST_STEEP)
+        steep = steep and USUAL_ITERATIONS * work > _NEGLIGIBLE and budget < math.inf
         widths = range(_HEADROOM * rank if steep else length, rank - 1, -1)
     fitting = [w for w in widths if run.affordable(model.ranks, size // length * w)]
     if not fitting:
