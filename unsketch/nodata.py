@@ -15,7 +15,7 @@ import numpy as np
 from unsketch.arrays import Array, slabs
 from unsketch.errors import InvalidInputError
 
-_SLAB_ENTRIES = 1 << 20
+_SLAB_ENTRIES = 1 << 18
 _IN_MEMORY_ENTRIES = 1 << 25
 """The filled copy of a larger tensor is kept in a temporary file."""
 _HUGE, _ROUNDED = 1e30, 0.01

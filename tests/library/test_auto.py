@@ -17,6 +17,7 @@ from unsketch import InvalidInputError, NotRecoveredError, Operator
 from unsketch.planning import make_plan
 from unsketch.problem import Recovery, job_spec
 from unsketch.solvers import recover
+from unsketch.solvers.fitting import search
 from unsketch.solvers.pipeline import solve
 from unsketch.spec import PlanRequest
 
@@ -90,7 +91,8 @@ def test_real_data_is_approximated_and_the_error_known():
 
 @pytest.mark.parametrize("change", [{"seed": 99}, {"shape": (20, 12, 6)}])
 @pytest.mark.parametrize("rank", [2, "auto"])
-def test_a_wrong_operator_fails_and_the_advice_says_so(change, rank):
+def test_a_wrong_operator_fails_and_the_advice_says_so(change, rank, monkeypatch):
+    monkeypatch.setattr(search, "_ROUNDS", (60, 200))  # The longer ones only take time here.
     trial = Trial.random((6, 12, 20), TUCKER, 700, 0)
     with pytest.raises(NotRecoveredError, match="wrong seed, the shape's modes in another order"):
         recover(dataclasses.replace(trial.operator, **change), trial.measurements, rank)

@@ -16,10 +16,17 @@ from unsketch.solvers import recover
 from unsketch.solvers.detail import cut, frames
 from unsketch.solvers.detail.compression import Spectra
 from unsketch.solvers.detail.groups import Groups
+from unsketch.solvers.fitting import search
 from unsketch.solvers.pipeline import solve
 
 LARGE = (64, 56, 10)
 """With hadamard rows, the stage goes before the search for a rank at this size."""
+
+
+@pytest.fixture(autouse=True)
+def little_annealing(monkeypatch):
+    """It cannot help a picture, and would take most of these tests' time."""
+    monkeypatch.setattr(search, "_ROUNDS", (60,))
 
 
 def clip_trial(shape=LARGE, share=0.12, kind="hadamard", order=(0, 1, 2)):
