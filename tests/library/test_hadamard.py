@@ -91,3 +91,11 @@ def test_there_are_only_as_many_rows_as_entries():
 def test_low_rank_comes_back_from_few_measurements(size, rank):
     count = math.ceil(1.6 * dof((size,) * 3, rank))
     assert Trial.random((size,) * 3, rank, count, 0, kind="hadamard").solve(rank=rank)[0] < SUCCESS
+
+
+def test_a_wrong_seed_on_a_large_tensor_needs_no_search_through_the_ranks():
+    trial = Trial.random((64, 64, 40), {"tucker": 8}, 9000, 0, kind="hadamard")
+    assert trial.solve()[0] < SUCCESS
+    trial.operator = Operator(trial.operator.shape, 1, "hadamard")
+    error, report = trial.solve(detail=False)
+    assert (error, report.iterations) == (np.inf, 0)

@@ -13,7 +13,7 @@ from unsketch.solvers.fitting.ranks import (
     search_ranks,
     smallest_exact,
 )
-from unsketch.solvers.fitting.starts import first_fit
+from unsketch.solvers.fitting.starts import first_fit, is_blank
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.run import Run, effort_of
 
@@ -44,6 +44,9 @@ def start(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run
 
 def climb(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
     """As far as it goes without annealing."""
+    if ranks is None and is_blank(fit):
+        run.spend(2, fit.readings)
+        return fit
     return search_ranks(refine(fit, run), _ceiling(fit, ranks), run)
 
 

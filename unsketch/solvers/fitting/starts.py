@@ -13,7 +13,7 @@ import numpy as np
 
 from unsketch.arrays import Array
 from unsketch.lowrank import LowRank, Ranks, Tucker
-from unsketch.lowrank.multilinear import leading_vectors, unfold
+from unsketch.lowrank.multilinear import leading_vectors, mode_gram, unfold
 from unsketch.operators import Rows
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.readings import Readings
@@ -22,6 +22,9 @@ from unsketch.solvers.run import Run
 
 _SKETCH_WIDTH = 256
 """A mode up to this size is sketched whole; a longer one through a Krylov space this large."""
+_PLENTY = 20
+"""Times the root of the entries: readings from which even a flat rank of ten would show."""
+_NOTHING = 0.95
 _SMALL_CORE = 4096
 """A guess passes through a core no larger than this, or than its own free parameters."""
 
@@ -29,6 +32,28 @@ _SMALL_CORE = 4096
 def first_fit(readings: Readings, form: type[LowRank], ranks: Ranks, run: Run) -> Fit:
     nothing = [np.empty((size, 0)) for size in readings.rows.shape]
     return Fit(readings, _guess(readings, form, nothing, ranks, run))
+
+
+def is_blank(fit: Fit) -> bool:
+    """Whether many readings of a large tensor show no more structure than a wrong seed's would.
+
+    Where every step takes a pass over the tensor, a search through all ranks would take minutes to
+    say so. The back-projection of such readings is white noise, so each unfolding's spectrum ends
+    at the edge of the Marchenko-Pastur law. Any tensor that the search could start on passes it.
+    """
+    rows, size = fit.readings.rows, math.prod(fit.model.shape)
+    if rows.sweeps_per_row or not rows.is_large or rows.count < _PLENTY * math.sqrt(size):
+        return False
+    if fit.unseen_residual < _NOTHING:
+        return False
+    image = rows.single.adjoint(clipped(fit.readings.values))
+    for mode, length in enumerate(rows.shape):
+        if length**2 <= size:
+            spectrum, root = np.linalg.eigvalsh(mode_gram(image, mode)), length / math.sqrt(size)
+            edge = 2 * root + root**2
+            if spectrum[-1] / spectrum.mean() - 1 > edge * (1 + 2 * length ** (-2 / 3)):
+                return False
+    return True
 
 
 def grown(fit: Fit, ranks: Ranks, run: Run) -> LowRank:
