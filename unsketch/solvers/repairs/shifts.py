@@ -40,6 +40,10 @@ _CONSTANT_WIDTH, _NARROWEST = 0.5, 0.01
 """How far readings lie from predictions, in typical readings."""
 _PROMISING = 0.6
 """A window's fit is tried if its estimated error is below this."""
+_FEWEST_STEPS = 4
+"""With less effort than this many steps on all readings, not one window could be fitted."""
+_TRIAL_RUN = 2000
+"""A constant that does not fit this many readings is not tried on the rest."""
 _SMALL_SHIFTS = (1, -1, 2, -2, 3, -3)
 
 
@@ -79,6 +83,11 @@ def by_model(
 
 def by_constant(stream: Stream, run: Run) -> Alignment | None:
     predictions = stream.predictions(constant_tensor(stream), _rows_in_question(stream))
+    if (
+        len(stream.values) > 2 * _TRIAL_RUN
+        and _by_constant(stream.values[:_TRIAL_RUN], predictions).evidence < _CONVINCING
+    ):
+        return None
     rough = _by_constant(stream.values, predictions)
     if not is_news(rough):
         return None
@@ -93,6 +102,8 @@ def by_windows(
 ) -> Alignment | None:
     """Takes from the `windows` until one is borne out, or the effort is spent."""
     count = len(stream.values)
+    if effort < _FEWEST_STEPS * count:
+        return None
     for start, stop, shift in windows:
         window, rows = slice(round(start * count), round(stop * count)), np.full(count, -1)
         rows[window] = np.arange(count)[window] + shift
