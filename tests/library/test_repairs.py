@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.problems import CUBE, Trial
+from benchmarks.problems import CUBE, Trial, draw, with_condition
 from benchmarks.sensors import against_the_clean_rows, spoilt
 from tests.helpers import drawn_clip, small_trial
 from unsketch import NotRecoveredError, Operator
@@ -130,3 +130,9 @@ def test_every_reading_that_is_kept_is_in_its_row(changes, seed):
 def test_a_useless_model_finds_no_evidence(seed, width):
     values, predictions = np.random.default_rng(seed).standard_t(3, (2, 600))
     assert align(values, predictions, width).evidence < 10
+
+
+def test_the_heavy_tails_of_too_low_a_rank_are_no_corruption():
+    for seed in range(8):
+        model = with_condition(draw(CUBE, {"cp": 3}, np.random.default_rng(seed)), 100)
+        assert Trial.of(model.to_tensor(), 600, seed).solve(rank={"cp": 2})[1].outliers == 0

@@ -22,10 +22,10 @@ from unsketch.solvers.run import Run
 
 _WIDER = 3.0
 """Corruption that is not this many times the noise cannot be told from it, and does little harm."""
-_CLEARLY = 3.0
-"""In units of log-likelihood."""
+_CLEARLY, _CLEARLY_EACH = 14.0, 0.008
+"""In log-likelihood, in all and per reading. Clean fits of too low a rank stay just below that."""
 _STEPS = 20
-_SAMPLE = 5000
+_SAMPLE = 1500
 
 
 def sifted(fit: Fit, run: Run) -> Fit:
@@ -36,8 +36,9 @@ def sifted(fit: Fit, run: Run) -> Fit:
     if not fit.is_uneven:
         return fit
     spread = deviation(residuals)
-    sizes = np.abs(residuals[:: 1 + len(residuals) // _SAMPLE]) / spread
-    if _as_corrupted_noise(sizes) < _as_model_error(sizes, fit.readings.tail_order) + _CLEARLY:
+    sizes = np.abs(residuals[:: math.ceil(len(residuals) / _SAMPLE)]) / spread
+    margin = _CLEARLY + _CLEARLY_EACH * len(sizes)
+    if _as_corrupted_noise(sizes) < _as_model_error(sizes, fit.readings.tail_order) + margin:
         return fit
     noisy = Fit(replace(fit.readings, is_noisy=True), fit.model)
     if noisy.spare <= 2 * len(noisy.outliers):
