@@ -19,9 +19,10 @@ from benchmarks.harness import memory_bytes, options, row, seconds, table
 from benchmarks.problems import CUBE, Trial, draw, operator_rows
 from benchmarks.services import BIN, Process, RedisServer, Service, is_alive, slow_job, until
 from unsketch import Operator
-from unsketch.problem import Recovery, job_spec
+from unsketch.problem import job_spec
 from unsketch.solvers import recover
-from unsketch_worker.store.jobs import JobStore, Terms
+from unsketch_worker.store.intake import Payload
+from unsketch_worker.store.jobs import JobStore, Manifest, Terms
 
 SMALL = Trial.random(CUBE, {"tucker": 2}, 1050, 0)
 WORKER_CLASSES = ("Worker", "SimpleWorker")
@@ -147,12 +148,13 @@ def load(folder: Path) -> None:
 
 async def store_ended_jobs(url: str, count: int) -> None:
     """Through the store's own transitions, as HTTP would only make the filling slower."""
-    store, job = JobStore(url), Recovery.check(job_spec(Operator((2, 2), 0), 1, {}), np.ones(9))
+    store, spec = JobStore(url), job_spec(Operator((2, 2), 0), 1, {}).model_dump_json()
+    job, data = Manifest(spec, "dense", 72, 72, ""), Payload.of(np.ones(9).tobytes())
     terms = Terms(max_queued=99, memory_limit=1 << 30, time_limit=9, retention_seconds=9999)
 
     async def fill(share: int) -> None:
         for _ in range(share):
-            info, _ = await store.submit(job, "anonymous", None, terms)
+            info, _ = await store.submit(job, data, "anonymous", None, terms)
             await store.cancel(info.id, "anonymous")
 
     await asyncio.gather(*(fill(count // 10) for _ in range(10)))

@@ -79,7 +79,7 @@ class AuthenticationError(ServiceError):
 
 
 class JobNotFoundError(ServiceError):
-    """The job expired, was deleted, or belongs to another key."""
+    """The job expired, was deleted, or belongs to another tenant."""
 
 
 class ServiceUnavailableError(ServiceError):

@@ -14,6 +14,10 @@ DIRECT_SOLVE_WORK = 2e9
 """A Jacobian is written out only while (rows) * (columns)^2 is below this."""
 DESIGN_ENTRIES = 2_000_000
 """Annealing writes out the Jacobian by one parameter only if it has at most this many entries."""
+DETAIL_BUDGET = 3.6e12
+"""The multiplications that `detail: "auto"` may take: about two minutes of a core."""
+_DETAIL_PASSES = 100
+"""The stage takes at least so many passes over the operator."""
 _DETAIL_BYTES = 32
 """Per entry: five float32 tensors, their temporaries, and in the end two in float64."""
 _WORKSPACE = 96 << 20
@@ -41,3 +45,13 @@ def estimate_bytes(
     if method != "auto":
         total += 8 * size * (len(shape) + 6)
     return _WORKSPACE + total
+
+
+def most_detail_entries(kind: Kind, shape: Shape, count: int, spare_bytes: int) -> int:
+    """The largest tensor that the detail stage could work on. A count of 0 lifts its budget."""
+    most = min(math.prod(shape), max(spare_bytes, 0) // _DETAIL_BYTES)
+    if count and KINDS[kind].sweeps_per_row:
+        most = min(most, int(DETAIL_BUDGET / (_DETAIL_PASSES * count)))
+    # It can cut one mode, and only where two others are left.
+    least = math.prod(shape) // (max(shape) if len(shape) > 2 else 1)
+    return most if most >= least else 0

@@ -1,5 +1,6 @@
 """A job's spec and measurements, checked against each other."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from unsketch.arrays import REAL_KINDS, Array, Shape
 from unsketch.errors import invalid
-from unsketch.lowrank import FORMATS, LowRank, Ranks
-from unsketch.memory import estimate_bytes
+from unsketch.lowrank import FORMATS, LowRank, Ranks, Tucker
+from unsketch.memory import estimate_bytes, most_detail_entries
 from unsketch.sensor import Operator, check_row_count
 from unsketch.spec import JobSpec, RankSpec
 from unsketch.validation import parse
@@ -72,6 +73,22 @@ class Recovery:
             operator.kind, operator.shape, self.form, ranks, self.count, method, detail_entries
         )
 
+    def result_bytes(self, memory_limit: int) -> int:
+        """An upper estimate of the factors' size."""
+        operator, solver = self.spec.operator, self.spec.solver
+        shape, size = operator.shape, math.prod(operator.shape)
+        if self.ranks:
+            core = math.prod(self.ranks) if self.form is Tucker else self.ranks[0]
+            return 8 * (core + sum(n * r for n, r in zip(shape, self.ranks, strict=True)))
+        # A chosen rank has fewer free parameters than there are readings.
+        entries = min(2 * self.count, (len(shape) + 1) * size)
+        if self.form is Tucker and solver.method == "auto" and solver.detail is not False:
+            spare, count = memory_limit - self.memory_bytes(), self.count * (not solver.detail)
+            core = most_detail_entries(operator.kind, shape, count, spare)
+            factors = sum(n * min(n, core // n) for n in shape)
+            entries = max(entries, core + factors)
+        return 8 * entries
+
 
 def resolve_rank(rank: RankSpec, shape: Shape) -> tuple[type[LowRank], Ranks | None]:
     ((name, value),) = rank.model_dump().items()
@@ -103,7 +120,8 @@ def as_measurements(values: ArrayLike) -> Array:
             "If it is the tensor itself, measure it first.",
         )
     with np.errstate(over="ignore", invalid="ignore"):
-        vector = np.asarray(np.ma.filled(array.astype(np.float64), np.nan)).ravel()
+        own = array.astype(np.float64, copy=array.flags.writeable)
+        vector = np.asarray(np.ma.filled(own, np.nan)).ravel()
     if len(infinite := np.flatnonzero(np.isinf(vector))):
         raise invalid(
             f"/measurements/{infinite[0]}",

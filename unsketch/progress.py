@@ -41,3 +41,16 @@ def _bar(description: str, *, transient: bool = False) -> Iterator[Callable[[str
         task = bar.add_task(description, total=None)
         yield lambda text: bar.update(task, description=text)
         bar.update(task, total=1, completed=1)
+
+
+@contextmanager
+def counting(things: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar that is told how many are done, and of how many, if a terminal is there to show it."""
+    from rich import progress
+    from rich.console import Console
+
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), things)
+    console, quiet = Console(stderr=True), not sys.stderr.isatty()
+    with progress.Progress(*columns, console=console, transient=True, disable=quiet) as bar:
+        task = bar.add_task(things, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -247,6 +247,9 @@ class JobInfo(Answer):
     status: Status
     label: str | None = None
     attempts: int = 0
+    ahead: int | None = Field(None, description="While queued: the jobs due to start before it.")
+    worker_alive: bool | None = Field(None, description="While queued: whether any worker runs.")
+    source: str | None = Field(None, description="What was read from the uploaded file.")
     created_at: datetime
     started_at: datetime | None = None
     finished_at: datetime | None = None

@@ -6,14 +6,18 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from unsketch.errors import invalid_fields
+from unsketch.errors import invalid, invalid_fields
 from unsketch.spec import JobSpec, Request
 
 _R = TypeVar("_R", bound=Request)
 
+_MOST_ITEMS = 50
+"""No field holds nearly so many. Validation would spend time and memory on each."""
+
 
 def parse(model: type[_R], data: Any, pointer: str = "") -> _R:
     """Validate a request; InvalidInputError names each field at fault and its cure."""
+    _check_size(model, data, pointer)
     try:
         return model.model_validate(data)
     except ValidationError as error:
@@ -22,6 +26,15 @@ def parse(model: type[_R], data: Any, pointer: str = "") -> _R:
         parents = {item["loc"][:-1] for item in found}
         found = [i for i in found if i["type"] != "too_short" or i["loc"] not in parents]
         raise invalid_fields([_explain(model, item, pointer) for item in found[:20]]) from None
+
+
+def _check_size(model: Any, data: Any, pointer: str) -> None:
+    fields = getattr(model, "model_fields", {})
+    if isinstance(data, list | tuple | dict) and len(data) > _MOST_ITEMS:
+        cure = f"Use {', '.join(fields)}" if fields else "A tensor has at most 8 modes"
+        raise invalid(pointer, f"This has {len(data)} items, which is far too many. {cure}.")
+    for name in fields.keys() & data.keys() if isinstance(data, dict) else ():
+        _check_size(fields[name].annotation, data[name], f"{pointer}/{name}")
 
 
 def _explain(model: Any, error: ErrorDetails, root: str) -> dict[str, str]:

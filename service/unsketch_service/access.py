@@ -1,46 +1,12 @@
-"""Who may ask: bearer keys, or without keys only this machine's own programs and pages."""
+"""Whom a server without keys answers: only this machine's own programs and pages."""
 
-import hashlib
-import hmac
 import ipaddress
-from typing import Annotated
 from urllib.parse import urlsplit
 
-from fastapi import Depends, HTTPException, Request
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from starlette.datastructures import Headers
 
+from unsketch_service import forwarding
 from unsketch_service.settings import Settings
-
-_EVERYONE = "anonymous"
-_bearer = HTTPBearer(auto_error=False, description="Needed if the server has UNSKETCH_API_KEYS.")
-
-
-def _digest(key: str) -> str:
-    return hashlib.sha256(key.encode()).hexdigest()
-
-
-async def _owner(
-    request: Request, credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
-) -> str:
-    """The name that the caller's jobs are stored under: a digest, never the key."""
-    settings: Settings = request.app.state.context.settings
-    if not settings.api_keys:
-        return _EVERYONE
-    offered = _digest(credentials.credentials if credentials else "")
-    # Digests have one length, and every key is compared, so the time taken tells nothing.
-    matches = [
-        hmac.compare_digest(offered, _digest(k.get_secret_value())) for k in settings.api_keys
-    ]
-    if not any(matches):
-        cause = "This API key is not known" if credentials else "This server needs an API key"
-        detail = f"{cause}. Send a valid one as Authorization: Bearer, or set UNSKETCH_API_KEY."
-        raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
-    return offered[:32]
-
-
-Owner = Annotated[str, Depends(_owner)]
-needs_key = Depends(_owner)
 
 
 def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
@@ -60,20 +26,34 @@ def foreign_request(headers: Headers, settings: Settings) -> str | None:
 
     Any web page can make a browser post to loopback, or point a name of its own there and read.
     """
-    if settings.api_keys:
+    if settings.has_keys:
         return None
-    authority = headers.get("host", "").lower()
-    try:
-        host = urlsplit(f"//{authority}").hostname or ""
-    except ValueError:
-        host = ""
-    named = host in map(str.lower, settings.allowed_hosts)
-    if not (named or is_loopback(host) or (settings.allow_unauthenticated and _address(host))):
+    # A page can add a forwarded host to its own requests, so that never excuses the real one.
+    authorities = {headers.get("host", "").lower(), *forwarding.authorities(headers)}
+    if not all(_is_ours(_host(authority), settings) for authority in authorities):
         return (
             "A server without API keys does not answer to this host name. Use localhost, add the "
             "name to UNSKETCH_ALLOWED_HOSTS, or set UNSKETCH_API_KEYS."
         )
     origin = headers.get("origin")
-    if origin is not None and origin.lower().partition("://")[2] != authority:
-        return "A server without API keys refuses other sites' pages. Set UNSKETCH_API_KEYS."
-    return None
+    if origin is None or origin.lower().partition("://")[2] in authorities:
+        return None
+    # A proxy may hide the address that the browser used. No page can forge this header.
+    if headers.get("sec-fetch-site") == "same-origin":
+        return None
+    return (
+        "A server without API keys refuses other sites' pages. Set UNSKETCH_API_KEYS, or if this "
+        "is its own page behind a proxy, have that pass the Host header on, with its port."
+    )
+
+
+def _host(authority: str) -> str:
+    try:
+        return urlsplit(f"//{authority}").hostname or ""
+    except ValueError:
+        return ""
+
+
+def _is_ours(host: str, settings: Settings) -> bool:
+    named = host in map(str.lower, settings.allowed_hosts)
+    return named or is_loopback(host) or bool(settings.allow_unauthenticated and _address(host))

@@ -1,17 +1,22 @@
-"""What one API process holds, and how routes get at it and at the job that they are about."""
+"""What one API process holds, and how routes get at it, their caller and their job."""
 
 import re
 from pathlib import Path
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from unsketch.spec import JobInfo
-from unsketch_service.access import Owner
 from unsketch_service.metrics import Metrics
+from unsketch_service.problems import NO_SUCH_JOB
 from unsketch_service.settings import Settings
+from unsketch_service.tenants import Tenant, Tenants
+from unsketch_service.uploads.reception import Reception
 from unsketch_service.waiting import WaitingRoom
 from unsketch_worker.store.jobs import JobStore
+
+_bearer = HTTPBearer(auto_error=False, description="Needed if the server has API keys.")
 
 
 class Context:
@@ -20,6 +25,8 @@ class Context:
         self.store_folder = store_folder
         """Where the embedded server keeps its files, if that is the one in use."""
         self.store = JobStore(settings.store_url)
+        self.tenants = Tenants(settings)
+        self.reception = Reception(settings)
         self.waiting = WaitingRoom(self.store, settings.max_waiting_clients)
         self.metrics = Metrics()
 
@@ -32,30 +39,55 @@ async def _context(request: Request) -> Context:
 Service = Annotated[Context, Depends(_context)]
 
 
+async def _tenant(
+    request: Request, credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+) -> Tenant:
+    # A proxy's own login may have taken the Authorization header.
+    key = credentials.credentials if credentials else request.headers.get("x-api-key", "")
+    if (tenant := (await _context(request)).tenants.find(key)) is None:
+        cause = "This API key is not known" if key else "This server needs an API key"
+        detail = f"{cause}. Send a valid one as Authorization: Bearer, or set UNSKETCH_API_KEY."
+        raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
+    return tenant
+
+
+needs_key = Depends(_tenant)
+
+
+async def _caller(request: Request, tenant: Annotated[Tenant, needs_key]) -> Tenant:
+    store = (await _context(request)).store
+    if tenant.adopts:
+        request.state.tenant = tenant.owner.removeprefix("tenant-")
+        if not store.has_adopted(tenant.owner):
+            await store.adopt(tenant.owner, tenant.adopts)
+    return tenant
+
+
+Caller = Annotated[Tenant, Depends(_caller)]
+
+
 def no_such_job() -> HTTPException:
-    return HTTPException(
-        404, "There is no such job. It may have expired, been deleted, or belong to another key."
-    )
+    return HTTPException(404, NO_SUCH_JOB)
 
 
 class JobAddress:
     """The job in a route's path, as its caller may see it."""
 
-    def __init__(self, context: Context, job_id: str, owner: str) -> None:
-        self._context, self.id, self.owner = context, job_id, owner
+    def __init__(self, context: Context, job_id: str, tenant: Tenant) -> None:
+        self._context, self.id, self.tenant = context, job_id, tenant
 
     async def read(self) -> JobInfo:
-        info = await self._context.store.get(self.id, self.owner)
+        info = await self._context.store.get(self.id, self.tenant.owner)
         if info is None:
             raise no_such_job()
         return info
 
 
-async def _job_address(id: str, owner: Owner, request: Request) -> JobAddress:
+async def _job_address(id: str, tenant: Caller, request: Request) -> JobAddress:
     if not re.fullmatch(r"[0-9a-f]{32}", id):
         raise no_such_job()
     request.state.job_id = id
-    return JobAddress(request.app.state.context, id, owner)
+    return JobAddress(await _context(request), id, tenant)
 
 
 Addressed = Annotated[JobAddress, Depends(_job_address)]

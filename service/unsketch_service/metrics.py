@@ -49,7 +49,7 @@ class _Snapshot:
         yield GaugeMetricFamily(
             "unsketch_waiting_clients", "Open waits and streams.", self._waiting
         )
-        yield GaugeMetricFamily("unsketch_redis_up", "1 if Redis answers.", census is not None)
+        yield GaugeMetricFamily("unsketch_redis_up", "1 if Redis takes writes.", census is not None)
         if census is None:
             return
         yield GaugeMetricFamily("unsketch_jobs_queued", "Jobs that await a worker.", census.queued)

@@ -1,17 +1,24 @@
-"""What happens to every request: the check of its origin, safe headers, a log line and metrics."""
+"""What happens to every request: its id, its origin's check, safe headers, a log line, metrics."""
 
 import logging
+import re
 import time
+import uuid
 
+from redis import RedisError
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from unsketch_service import forwarding
 from unsketch_service.access import foreign_request
 from unsketch_service.context import Context
 from unsketch_service.problems import problem
+from unsketch_worker import logs
+from unsketch_worker.store.jobs import GoneError
 
 _PROBES = ("/healthz", "/readyz", "/metrics")
 _METHODS = ("GET", "HEAD", "POST", "DELETE")
+_REQUEST_ID = re.compile(r"[\w.:=+/-]{1,128}", re.ASCII)
 _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; "
@@ -22,6 +29,8 @@ _log = logging.getLogger("unsketch.api")
 
 
 class Gate:
+    """It stands outside the app, so that the answer to a bug passes it too."""
+
     def __init__(self, app: ASGIApp, context: Context) -> None:
         self._app, self._context = app, context
 
@@ -29,29 +38,41 @@ class Gate:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        started, status = time.perf_counter(), 500
+        settings, headers, method = self._context.settings, Headers(scope=scope), scope["method"]
+        started, status, offered = time.monotonic(), 500, headers.get("x-request-id", "")
+        request_id = offered if _REQUEST_ID.fullmatch(offered) else uuid.uuid4().hex
+        logs.request_id.set(request_id)
+        scope = forwarding.under_prefix(scope, settings.root_path)
+        # HEAD is served as GET. The server drops the body, and routes may spare making it.
+        scope["state"] = {"started": started, "is_head": method == "HEAD"}
+        scope["method"] = "GET" if method == "HEAD" else method
 
-        async def send_noting_status(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
-                status = message["status"]
-                MutableHeaders(scope=message).update(_HEADERS)
+                status, own = message["status"], MutableHeaders(scope=message)
+                own.update({**_HEADERS, "X-Request-ID": request_id})
+                if "location" in own:  # The router's redirects name the host that it saw.
+                    own["location"] = re.sub(r"^\w+://[^/]*/+", "/", own["location"])
             await send(message)
 
-        refusal = foreign_request(Headers(scope=scope), self._context.settings)
+        refusal = foreign_request(headers, settings)
         try:
             await (problem(403, refusal) if refusal else self._app)(
-                scope, receive, send_noting_status
+                scope, receive, send_with_headers
             )
+        except Exception as error:  # It has had its answer, or a download is under way.
+            cause = error.__cause__ or error
+            is_bug = not isinstance(cause, RedisError | GoneError)
+            _log.log(logging.ERROR if is_bug else logging.WARNING, repr(cause), exc_info=is_bug)
         finally:
-            self._record(scope, status, time.perf_counter() - started)
+            self._record(scope, method, status, time.monotonic() - started)
 
-    def _record(self, scope: Scope, status: int, seconds: float) -> None:
+    def _record(self, scope: Scope, method: str, status: int, seconds: float) -> None:
         # The route's pattern, not the path: a path may hold anything, a misplaced key too.
         route = getattr(scope.get("route"), "path", "other")
-        method = scope["method"] if scope["method"] in _METHODS else "other"
+        method = method if method in _METHODS else "other"
         self._context.metrics.observe_request(method, route, status, seconds)
         fields = {"method": method, "route": route, "status": status, "seconds": round(seconds, 4)}
-        if job_id := scope.get("state", {}).get("job_id"):
-            fields["job_id"] = job_id
+        fields |= {k: v for k, v in scope["state"].items() if k in ("job_id", "tenant")}
         _log.log(logging.DEBUG if route in _PROBES else logging.INFO, "request", extra=fields)

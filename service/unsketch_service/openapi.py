@@ -1,16 +1,21 @@
 """What FastAPI cannot see of the OpenAPI document, as the routes read their own bodies."""
 
+import functools
 from typing import Any
 
 import numpy as np
-from fastapi import FastAPI
+from fastapi import FastAPI, Request
+from fastapi.responses import JSONResponse
+from pydantic import Field
 from pydantic.json_schema import models_json_schema
 
 from unsketch import Operator
 from unsketch.files import ReadOptions
 from unsketch.spec import JobSpec, PlanRequest, Problem
+from unsketch_service import forwarding
 
 _REFERENCE = "#/components/schemas/{model}"
+_LINKS = ("self", "events", "cancel", "result", "factors", "diagnostics", "preview")
 
 
 class JobRequest(JobSpec):
@@ -19,8 +24,14 @@ class JobRequest(JobSpec):
     measurements: list[float | None]
 
 
-def _reference(model: type) -> dict[str, str]:
-    return {"$ref": _REFERENCE.format(model=model.__name__)}
+class Refusal(Problem):
+    """An RFC 9457 problem document, as the answer to a request."""
+
+    job_id: str | None = Field(None, description="If it is unknown whether the job was queued.")
+
+
+def _reference(model: str) -> dict[str, str]:
+    return {"$ref": _REFERENCE.format(model=model)}
 
 
 def _examples() -> dict[str, dict[str, Any]]:
@@ -37,7 +48,12 @@ def _examples() -> dict[str, dict[str, Any]]:
 
 
 def submission_body() -> dict[str, Any]:
-    form = ReadOptions.model_json_schema()["properties"] | {
+    options = ReadOptions.model_json_schema()["properties"]
+    # A form has no null: an option is given or left out.
+    form = {
+        name: {**option["anyOf"][0], "description": option.get("description", "")}
+        for name, option in options.items()
+    } | {
         "spec": {
             "type": "string",
             "description": "The JSON job less its measurements. Optional with a file from "
@@ -50,7 +66,7 @@ def submission_body() -> dict[str, Any]:
         },
     }
     content = {
-        "application/json": {"schema": _reference(JobRequest), "examples": _examples()},
+        "application/json": {"schema": _reference("JobRequest"), "examples": _examples()},
         "multipart/form-data": {
             "schema": {"type": "object", "properties": form, "required": ["measurements"]}
         },
@@ -60,19 +76,43 @@ def submission_body() -> dict[str, Any]:
 
 def plan_body() -> dict[str, Any]:
     example = {"operator": {"shape": [40, 40, 10]}, "rank": {"tucker": [6, 7, 2]}}
-    content = {"application/json": {"schema": _reference(PlanRequest), "example": example}}
+    content = {"application/json": {"schema": _reference("PlanRequest"), "example": example}}
     return {"requestBody": {"required": True, "content": content}}
 
 
-def complete(app: FastAPI) -> None:
-    """Add the schemas that those bodies and the problem documents refer to."""
-    generate = app.openapi
+def _document(app: FastAPI) -> dict[str, Any]:
+    document = app.openapi()
+    models = [(model, "validation") for model in (JobRequest, JobSpec, PlanRequest, Refusal)]
+    _, own = models_json_schema(models, ref_template=_REFERENCE)  # type: ignore[arg-type]
+    schemas = document["components"]["schemas"]
+    schemas.update(own["$defs"])
+    operator = schemas["OperatorSpec"]
+    schemas["PlannedOperator"] = {**operator, "title": "PlannedOperator", "required": ["shape"]}
+    schemas["PlanRequest"]["properties"]["operator"] = _reference("PlannedOperator")
+    schemas["Links"] = {
+        "title": "Links",
+        "description": "The routes that apply to the job now.",
+        "type": "object",
+        "properties": {name: {"type": "string"} for name in _LINKS},
+        "additionalProperties": {"type": "string"},
+    }
+    schemas["JobInfo"]["properties"] |= {
+        "spec": _reference("JobSpec"),
+        "links": _reference("Links"),
+    }
+    for schema in schemas.values():
+        for field in schema.get("properties", {}).values():
+            # Some generators take a default of null, or of an object, for a value that is required.
+            if not isinstance(field.get("default", ""), str | int | float):
+                del field["default"]
+    return document
 
-    def with_schemas() -> dict[str, Any]:
-        document = generate()
-        models = [(model, "validation") for model in (JobRequest, PlanRequest, Problem)]
-        _, schemas = models_json_schema(models, ref_template=_REFERENCE)  # type: ignore[arg-type]
-        document["components"]["schemas"].update(schemas["$defs"])
-        return document
 
-    app.openapi = with_schemas  # type: ignore[method-assign]
+def install(app: FastAPI) -> None:
+    document = functools.cache(lambda: _document(app))
+
+    @app.get("/openapi.json", include_in_schema=False)
+    def describe(request: Request) -> JSONResponse:
+        """Not async: the first takes long enough to belong in a thread."""
+        prefix = forwarding.address(request, "")
+        return JSONResponse(document() | ({"servers": [{"url": prefix}]} if prefix else {}))

@@ -9,8 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from unsketch.arrays import Array, Shape
 from unsketch.errors import invalid
-from unsketch.files.results import sliced
-from unsketch.lowrank import LowRank
+from unsketch.files.results import Model, Selection
 
 _PANEL, _MARGIN, _CAPTION, _CURVE_HEIGHT = 256, 16, 26, 190
 _PLANE_PIXELS = 512
@@ -26,15 +25,14 @@ def plane_modes(shape: Shape) -> tuple[int, int]:
     return first, second
 
 
-def _thinned(model: LowRank, most: int) -> Array:
-    picks = [np.linspace(0, n - 1, min(n, most)).round().astype(int) for n in model.shape]
-    return model.restricted(picks).to_tensor()
+def _thinned(part: Selection, most: int) -> Array:
+    return part.thinned([most] * len(part.extents))
 
 
-def _value_range(model: LowRank) -> tuple[float, float]:
+def _value_range(model: Model) -> tuple[float, float]:
     """One scale for all slices, from a grid across the tensor."""
     modes = max(1, sum(size > 1 for size in model.shape))
-    return value_range(_thinned(model, int(300_000 ** (1 / modes))))
+    return value_range(_thinned(Selection(model, ""), int(300_000 ** (1 / modes))))
 
 
 def value_range(values: Array) -> tuple[float, float]:
@@ -53,8 +51,9 @@ def shaded(plane: Array, limits: tuple[float, float], size: int = _PANEL) -> Ima
     )
 
 
-def plane_png(model: LowRank, selection: str) -> bytes:
-    part, shape = sliced(model, selection)
+def plane_png(model: Model, selection: str) -> bytes:
+    part = Selection(model, selection)
+    shape = part.shape
     if len(shape) != 2 or 0 in shape:
         raise invalid(
             "/slice", "A picture needs a plane: two ranges, and an index in each other mode."
@@ -63,14 +62,14 @@ def plane_png(model: LowRank, selection: str) -> bytes:
     return to_png(shaded(plane, _value_range(model), _PLANE_PIXELS))
 
 
-def preview_png(model: LowRank, history: Array) -> bytes:
+def preview_png(model: Model, history: Array) -> bytes:
     shape, shown = model.shape, plane_modes(model.shape)
     limits, panels = _value_range(model), {}
     for place in (np.arange(_SLICES) + 0.5) / _SLICES:
         selection = ",".join(
             ":" if k in shown else str(int(place * n)) for k, n in enumerate(shape)
         )
-        plane = _thinned(sliced(model, selection)[0], _PANEL)
+        plane = _thinned(Selection(model, selection), _PANEL)
         panels[f"[{selection}]"] = shaded(plane.reshape([plane.shape[k] for k in shown]), limits)
     top = captioned_row(list(panels.items()))
     sheet = Image.new("RGB", (max(top.width, 560), top.height + _CURVE_HEIGHT), "white")

@@ -2,21 +2,30 @@
 
 import json
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from redis import RedisError
+from redis.exceptions import NoPermissionError, ReadOnlyError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.routing import Match
 
 from unsketch.errors import InvalidInputError, invalid_fields
+from unsketch_service import forwarding
+from unsketch_worker.store.intake import OutcomeUnknownError
+from unsketch_worker.store.jobs import GoneError
 from unsketch_worker.store.records import NewerFormatError
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "2"}
+OUTCOME_UNKNOWN = "urn:unsketch:outcome-unknown"
+NO_SUCH_JOB = (
+    "There is no such job. It may have expired, been deleted, or belong to another tenant."
+)
 
 _log = logging.getLogger("unsketch.api")
 
@@ -25,17 +34,16 @@ def problem(
     status: int,
     detail: str,
     headers: Mapping[str, str] | None = None,
-    errors: Sequence[Mapping[str, str]] = (),
+    **members: object,
 ) -> Response:
     title = HTTPStatus(status).phrase
     document = {"type": "about:blank", "title": title, "status": status, "detail": detail}
-    body = json.dumps({**document, "errors": errors} if errors else document)
-    return Response(body, status, headers, MEDIA_TYPE)
+    return Response(json.dumps(document | members), status, headers, MEDIA_TYPE)
 
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
     """OpenAPI's entries for these errors."""
-    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Refusal"}}}
     return {
         status: {"description": HTTPStatus(status).phrase, "content": content}
         for status in statuses
@@ -58,17 +66,51 @@ async def _respond(request: Request, error: Exception) -> Response:
         if error.status_code == HTTPStatus.NOT_MODIFIED:
             return Response(None, error.status_code, error.headers)
         plain = error.detail == HTTPStatus(error.status_code).phrase
-        detail = f"{error.detail}. /docs lists the routes." if plain else error.detail
+        docs = forwarding.address(request, "/docs")
+        detail = f"{error.detail}. {docs} lists the routes." if plain else error.detail
+        if error.status_code == HTTPStatus.METHOD_NOT_ALLOWED:
+            return problem(error.status_code, detail, {"Allow": _allowed(request)})
         return problem(error.status_code, detail, error.headers)
     if isinstance(error, RedisError):
         _log.warning("Redis is unavailable", extra={"error": str(error)[:300]})
-        detail = "The job store is unavailable. Accepted jobs are safe. Try again in a moment."
-        return problem(503, detail, RETRY_SOON)
+        return problem(503, _store_trouble(error), RETRY_SOON)
+    if isinstance(error, OutcomeUnknownError):
+        request.state.job_id = error.job_id
+        place = forwarding.address(request, f"/v1/jobs/{error.job_id}")
+        detail = (
+            "The job store went silent as the job was committed, so it is unknown whether the job "
+            f"was queued. Ask for {place}: 404 then means that it was not. With an Idempotency-Key, "
+            "just send it again."
+        )
+        headers = {**RETRY_SOON, "Location": place}
+        return problem(503, detail, headers, type=OUTCOME_UNKNOWN, job_id=error.job_id)
+    if isinstance(error, GoneError):
+        return problem(404, NO_SUCH_JOB)
     if isinstance(error, NewerFormatError):
         return problem(503, str(error), RETRY_SOON)
     if isinstance(error, ClientDisconnect):
         return problem(400, "The request ended early. Send it again.")
     return problem(500, "The service met a bug. Its log has the details.")
+
+
+def _store_trouble(error: RedisError) -> str:
+    if isinstance(error, NoPermissionError) or "ACL failure" in str(error):
+        return "The service's Redis user lacks a right. Ask the operator; the log names it."
+    state = "read-only, as in a failover" if isinstance(error, ReadOnlyError) else "unavailable"
+    return f"The job store is {state}. Accepted jobs are safe. Try again in a moment."
+
+
+def _allowed(request: Request) -> str:
+    """The router names only the methods of the first route that has this path."""
+    if "app_root_path" in request.scope:  # A folder of static files.
+        return "GET, HEAD"
+    methods = [
+        method
+        for method in ("GET", "POST", "DELETE")
+        for route in request.app.routes
+        if route.matches({**request.scope, "method": method})[0] == Match.FULL
+    ]
+    return ", ".join(methods).replace("GET", "GET, HEAD")
 
 
 def install(app: FastAPI) -> None:
@@ -78,6 +120,8 @@ def install(app: FastAPI) -> None:
         HTTPException,
         RedisError,
         NewerFormatError,
+        OutcomeUnknownError,
+        GoneError,
         ClientDisconnect,
         Exception,
     ):

@@ -2,11 +2,12 @@
 
 import asyncio
 import contextlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from redis import RedisError
 
+from unsketch_service.tenants import Tenant
 from unsketch_worker.store.jobs import JobStore
 
 _UNFINISHED = ("queued", "running")
@@ -30,23 +31,30 @@ class WaitingRoom:
     def __init__(self, store: JobStore, capacity: int) -> None:
         self._store, self._capacity = store, capacity
         self._watches: defaultdict[str, set[Watch]] = defaultdict(set)
+        self._taken: Counter[str] = Counter()
         self.occupancy = 0
         self.closing = False
         """Set when the server stops. Waits then end at once, with the job as it stands."""
 
-    @property
-    def is_full(self) -> bool:
-        return self.occupancy >= self._capacity
+    def refusal(self, tenant: Tenant) -> str | None:
+        """Why there is no room for this tenant, if there is none."""
+        if self.occupancy >= self._capacity:
+            return "Too many clients are waiting on this server."
+        if self._taken[tenant.owner] >= (share := tenant.part_of(self._capacity)):
+            return f"{tenant.title} has used up its share of waiting clients, which is {share}."
+        return None
 
     @contextlib.contextmanager
-    def watch(self, job_id: str, *, progress: bool = False) -> Iterator[Watch]:
+    def watch(self, job_id: str, owner: str, *, progress: bool = False) -> Iterator[Watch]:
         watch = Watch(progress=progress)
         self._watches[job_id].add(watch)
         self.occupancy += 1
+        self._taken[owner] += 1
         try:
             yield watch
         finally:
             self.occupancy -= 1
+            self._taken[owner] -= 1
             self._watches[job_id].remove(watch)
             if not self._watches[job_id]:
                 del self._watches[job_id]

@@ -124,6 +124,7 @@ def cancel(
 
 def jobs(
     status: Annotated[Status | None, Option()] = None,
+    label: Annotated[str | None, Option(help="Only jobs with exactly this one.")] = None,
     limit: Annotated[int, Option(min=1, max=10**9)] = 20,
     url: options.Url = None,
     retry_for: options.RetryFor = options.RETRY_FOR,
@@ -131,7 +132,7 @@ def jobs(
 ) -> None:
     """List jobs, newest first."""
     with Client(url, retry_for=retry_for) as client:
-        infos = [job.info for job in itertools.islice(client.jobs(status), limit)]
+        infos = [job.info for job in itertools.islice(client.jobs(status, label=label), limit)]
     if as_json:
         print(json.dumps({"jobs": [info.model_dump(mode="json") for info in infos]}))
         return
@@ -179,6 +180,9 @@ def _show_job(job: Job, as_json: bool) -> None:
     lines: dict[str, Any] = {"Job": info.id, "Label": info.label, "Status": info.status}
     if info.report:
         lines |= _report_lines(info.report)
+    elif info.ahead is not None:
+        lines["Ahead of it"] = info.ahead
+        lines["Workers"] = None if info.worker_alive else "none is running; the job waits for one"
     elif info.progress:
         lines["Progress"] = in_words(info.progress)
     lines["Error"] = info.error and info.error.detail

@@ -103,7 +103,7 @@ class Client:
                 if time.monotonic() >= deadline:
                     message = f"{len(waiting)} jobs have not ended after {timeout:g} s. They go on."
                     raise WaitTimeoutError(message, waiting[0].id) from None
-                # Jobs start in order, so none behind a queued one can have ended.
+                # One tenant's jobs start in order, so none behind a queued one can have ended.
                 for job in waiting[1:]:
                     if job.refresh().status == "queued":
                         break
@@ -117,9 +117,10 @@ class Client:
         response = self._connection.request("GET", f"/v1/jobs/{job_id}")
         return Job(self._connection, answer(JobInfo, response))
 
-    def jobs(self, status: Status | None = None) -> Iterator[Job]:
-        """This key's jobs, newest first, fetched a page at a time."""
+    def jobs(self, status: Status | None = None, *, label: str | None = None) -> Iterator[Job]:
+        """This tenant's jobs, newest first, a page at a time. A label must match exactly."""
         query: dict[str, str] = {"status": status} if status else {}
+        query |= {} if label is None else {"label": label}
         while True:
             page = answer(JobPage, self._connection.request("GET", "/v1/jobs", params=query))
             yield from (Job(self._connection, info) for info in page.jobs)

@@ -29,6 +29,7 @@ from unsketch.spec import FINAL_STATUSES, Answer, JobInfo, Report, Status
 DEFAULT_WAIT = 7200.0
 """Seconds: twice the run time that a server allows a job by default."""
 _LONG_POLL, _PROGRESS_POLL = 25.0, 0.25
+_LEAST_INTERVAL = 0.5
 
 _A = TypeVar("_A", bound=Answer)
 
@@ -49,6 +50,7 @@ class Job:
         """The state last heard of. `refresh` and `wait` renew it."""
         self._connection = connection
         self._path = f"/v1/jobs/{info.id}"
+        self._is_deleted = False
 
     @property
     def id(self) -> str:
@@ -78,7 +80,8 @@ class Job:
                 self._poll(_PROGRESS_POLL if on_progress else _LONG_POLL, deadline, timeout)
 
     def _poll(self, longest: float, deadline: float, timeout: float) -> None:
-        wait = max(0.0, min(longest, deadline - time.monotonic()))
+        started = time.monotonic()
+        wait = max(0.0, min(longest, deadline - started))
         try:
             response = self._connection.request("GET", self._path, wait=wait, deadline=deadline)
             self.info = answer(JobInfo, response)
@@ -86,7 +89,11 @@ class Job:
             if time.monotonic() < deadline:
                 error.add_note(f"Job {self.id} is not lost. Ask for it again later.")
                 raise
-        if self.status not in FINAL_STATUSES and time.monotonic() >= deadline:
+        if self.status in FINAL_STATUSES:
+            return
+        # A proxy may drop the Prefer header, and a server may allow no waits.
+        time.sleep(max(0.0, started + min(wait, _LEAST_INTERVAL) - time.monotonic()))
+        if time.monotonic() >= deadline:
             message = (
                 f"Job {self.id} is still {self.status} after {timeout:g} s. Wait, or cancel it."
             )
@@ -96,7 +103,7 @@ class Job:
         """Wait, and fetch the factors. Raises a JobFailedError if the job has no tensor."""
         report = self._succeed(timeout, progress)
         factors, diagnostics = (
-            self._connection.request("GET", f"{self._path}/{name}.npz").content
+            self._connection.content(f"{self._path}/{name}.npz")
             for name in ("factors", "diagnostics")
         )
         return Result(report, model_from_npz(report, factors), from_npz(diagnostics))
@@ -107,8 +114,8 @@ class Job:
         """Wait, and fetch the tensor, or a slice of it such as "0:10,:,3"."""
         self._succeed(timeout)
         query = {"slice": slice, "dtype": dtype}
-        response = self._connection.request("GET", f"{self._path}/result.npy", params=query)
-        return np.asarray(np.load(io.BytesIO(response.content), allow_pickle=False))
+        content = self._connection.content(f"{self._path}/result.npy", params=query)
+        return np.asarray(np.load(io.BytesIO(content), allow_pickle=False))
 
     def download(
         self,
@@ -119,15 +126,11 @@ class Job:
         timeout: float = DEFAULT_WAIT,
     ) -> Path:
         """Wait, and stream the tensor or a slice to a .npy file, written whole or not at all."""
-
-        def save(response: httpx2.Response) -> Path:
-            with replacing(Path(path)) as file:
-                file.writelines(response.iter_bytes())
-            return Path(path)
-
         self._succeed(timeout)
         query = {"slice": slice, "dtype": dtype}
-        return self._connection.exchange("GET", f"{self._path}/result.npy", save, params=query)
+        with replacing(Path(path)) as file:
+            self._connection.download(f"{self._path}/result.npy", file, params=query)
+        return Path(path)
 
     def cancel(self) -> Self:
         """Stop the job. Raises ServiceError if it has already succeeded or failed."""
@@ -135,8 +138,10 @@ class Job:
         return self
 
     def delete(self) -> None:
-        """Stop the job if need be, and remove it with its data."""
-        self._connection.request("DELETE", self._path)
+        """Stop the job if need be, and remove it with its data. Doing so twice does no harm."""
+        if not self._is_deleted:
+            self._connection.request("DELETE", self._path)
+        self._is_deleted = True
 
     def _succeed(self, timeout: float, progress: ProgressOption = False) -> Report:
         info = self.wait(timeout, progress=progress).info

@@ -3,20 +3,24 @@
 import io
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from unsketch.arrays import Array, Shape, slabs
+from unsketch.arrays import Array, Box, Shape, slabs
 from unsketch.errors import invalid
 from unsketch.files.stored import quoted
+from unsketch.files.stored_model import StoredModel
 from unsketch.lowrank import FORMATS, LowRank
 from unsketch.spec import Report
 
 OutputType: TypeAlias = Literal["float64", "float32"]
+Model: TypeAlias = LowRank | StoredModel
 
 _SLAB_ENTRIES = 1 << 19
+_PART_ENTRIES = 1 << 24
+"""A stored model with more is loaded for this many entries of the tensor at a time."""
 _INTEGER = r"\s*+([-+]?\d{1,18})?\s*+"
 _RANGE = re.compile(f"{_INTEGER}:{_INTEGER}(?::{_INTEGER})?", re.ASCII)
 
@@ -63,31 +67,86 @@ def _entry(text: str, size: int) -> int | slice:
     raise invalid("/slice", f"{quoted(text)} is no index or range. Write a slice like 0:10,:,3.")
 
 
-def sliced(model: LowRank, text: str) -> tuple[LowRank, Shape]:
-    """Part of a model, with all its modes, and that part's shape without the modes indexed away."""
-    entries = parse_slice(text, model.shape)
-    part = model.restricted([e if isinstance(e, slice) else slice(e, e + 1) for e in entries])
-    return part, tuple(n for n, e in zip(part.shape, entries, strict=True) if isinstance(e, slice))
+class Selection:
+    """A slice of a model."""
+
+    def __init__(self, model: Model, text: str) -> None:
+        self._model, entries = model, parse_slice(text, model.shape)
+        self._ranges = [
+            range(size)[e if isinstance(e, slice) else slice(e, e + 1)]
+            for size, e in zip(model.shape, entries, strict=True)
+        ]
+        self.extents: Shape = tuple(map(len, self._ranges))
+        """With all of the model's modes."""
+        pairs = zip(self.extents, entries, strict=True)
+        self.shape: Shape = tuple(size for size, e in pairs if isinstance(e, slice))
+        """Without the modes that are indexed away."""
+
+    def part(self, box: Box) -> LowRank:
+        spans = [whole[span] for whole, span in zip(self._ranges, box, strict=True)]
+        return self._model.restricted(
+            [slice(s.start, None if s.stop < 0 else s.stop, s.step) for s in spans]
+        )
+
+    def thinned(self, most: Sequence[int]) -> Array:
+        """At most so many entries along each mode, evenly spread."""
+        picks = [
+            np.linspace(0, len(whole) - 1, min(len(whole), n)).round().astype(int) * whole.step
+            + whole.start
+            for whole, n in zip(self._ranges, most, strict=True)
+        ]
+        return self._model.restricted(picks).to_tensor()
 
 
 class NpyStream:
     """The bytes of a .npy file, expanded from the factors one slab at a time."""
 
-    def __init__(self, model: LowRank, selection: str = "", dtype: OutputType = "float64") -> None:
-        self._model, shape = sliced(model, selection)
+    def __init__(self, model: Model, selection: str = "", dtype: OutputType = "float64") -> None:
+        self._selection = Selection(model, selection)
         self._dtype = np.dtype(dtype).newbyteorder("<")
-        if dtype == "float32" and not model.scaled(1 / float(np.finfo(dtype).max)).norm() < 1:
+        if dtype == "float32" and not _fits_float32(model):
             raise invalid("/dtype", "The values are too large for float32. Use float64.")
-        header = io.BytesIO()
+        header, shape = io.BytesIO(), self._selection.shape
         np.lib.format.write_array_header_1_0(
             header, {"descr": self._dtype.str, "fortran_order": False, "shape": shape}
         )
         self._header = header.getvalue()
         self.size = len(self._header) + math.prod(shape) * self._dtype.itemsize
+        in_parts = isinstance(model, StoredModel) and model.entries > _PART_ENTRIES
+        self._part_entries = _PART_ENTRIES if in_parts else math.prod(shape)
 
     def __iter__(self) -> Iterator[bytes]:
-        yield self._header
-        if self.size > len(self._header):
-            for box in slabs(self._model.shape, _SLAB_ENTRIES):
-                slab = self._model.restricted(box).to_tensor()
-                yield slab.astype(self._dtype, copy=False).tobytes()
+        return self.between(0, self.size)
+
+    def between(self, start: int, stop: int) -> Iterator[bytes]:
+        """Slabs are cut alike for every range, so that ranges fit together to the last bit."""
+        if start < len(self._header):
+            yield self._header[start:stop]
+        extents, first = self._selection.extents, len(self._header)
+        if self.size == first:
+            return
+        for box, offset in self._boxes(extents, self._part_entries, first, start, stop):
+            part = self._selection.part(box)
+            for slab, at in self._boxes(part.shape, _SLAB_ENTRIES, offset, start, stop):
+                data = part.restricted(slab).to_tensor().astype(self._dtype, copy=False).tobytes()
+                yield data[max(start - at, 0) : stop - at]
+            del part
+
+    def _boxes(
+        self, shape: Shape, entries: int, offset: int, start: int, stop: int
+    ) -> Iterator[tuple[Box, int]]:
+        """Those with a byte in the range, each with the place of its first byte in the file."""
+        for box in slabs(shape, entries):
+            if offset >= stop:
+                return
+            length = math.prod(span.stop - span.start for span in box) * self._dtype.itemsize
+            if offset + length > start:
+                yield box, offset
+            offset += length
+
+
+def _fits_float32(model: Model) -> bool:
+    largest = float(np.finfo(np.float32).max)
+    if isinstance(model, StoredModel):
+        return model.bound() < largest
+    return model.scaled(1 / largest).norm() < 1

@@ -23,10 +23,15 @@ class HorseDiedError(Exception):
 
 
 class Horse:
-    """Messages from it are a name and bytes: `ready`, a field of the record, or last `status`."""
+    """Messages from it are a name and bytes.
+
+    They are `ready`, a field of the record, a piece of a payload, or last `status`.
+    """
 
     def __init__(self, blas_threads: int) -> None:
         self._environment = dict.fromkeys(_THREAD_VARIABLES, str(blas_threads))
+        self.false_starts = 0
+        """How many in a row have died before they were ready."""
         self._start()
 
     def _start(self) -> None:
@@ -56,10 +61,15 @@ class Horse:
         return self._ready
 
     def begin(self, assignment: Assignment) -> None:
-        limits = f"{assignment.memory_limit} {assignment.time_limit}".encode()
+        """The later pieces of the measurements are to be sent next."""
+        terms = (assignment.memory_limit, assignment.time_limit, assignment.packing)
+        self.send(" ".join(map(str, (*terms, assignment.measurements_bytes))).encode())
+        self.send(assignment.spec)
+        self.send(assignment.first_piece)
+
+    def send(self, part: bytes) -> None:
         try:
-            for part in (limits, assignment.spec, assignment.measurements):
-                self._pipe.send_bytes(part)
+            self._pipe.send_bytes(part)
         except OSError as error:
             raise HorseDiedError from error
 
@@ -74,6 +84,7 @@ class Horse:
 
     def replace(self) -> int:
         """Kill it and start another. Gives the old one's exit status."""
+        self.false_starts = 0 if self._ready else self.false_starts + 1
         status = self.kill()
         self._start()
         return status

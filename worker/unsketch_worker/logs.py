@@ -3,9 +3,13 @@
 import json
 import logging
 import sys
+from contextvars import ContextVar
 from datetime import UTC, datetime
 
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
+
+request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
+"""That of the request being answered, for every line that it causes."""
 
 
 class _JsonFormatter(logging.Formatter):
@@ -18,6 +22,8 @@ class _JsonFormatter(logging.Formatter):
             "pid": record.process,
             **{name: value for name, value in vars(record).items() if name not in _STANDARD_FIELDS},
         }
+        if request := request_id.get():
+            entry["request_id"] = request
         if record.exc_info:
             entry["exception"] = self.formatException(record.exc_info)
         return json.dumps(entry, default=str)

@@ -3,11 +3,14 @@
 A child's standard input is a pipe that nobody writes to. It closes when the parent dies.
 """
 
+import contextlib
 import os
+import signal
 import subprocess
 import sys
 import threading
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 
 def start_module(
@@ -30,6 +33,15 @@ def end_with_parent() -> None:
         os._exit(1)
 
     threading.Thread(target=watch, name="parent-watch", daemon=True).start()
+
+
+def be_expendable() -> None:
+    """For a child that does risky work, and holds nothing that is not held elsewhere."""
+    # Init systems signal a whole service at once. The parent decides what becomes of the work.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    with contextlib.suppress(OSError):  # When memory runs out, Linux should kill this first.
+        Path("/proc/self/oom_score_adj").write_text("1000")
 
 
 def reap(child: subprocess.Popen[bytes], patience: float = 0) -> int:

@@ -4,7 +4,9 @@ from typing import Literal
 
 from pydantic import Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
-from redis.connection import parse_url
+from redis import RedisError
+
+from unsketch_worker.store.connection import check_url
 
 
 class WorkerSettings(BaseSettings):
@@ -14,6 +16,8 @@ class WorkerSettings(BaseSettings):
     """Unset, `serve` starts an embedded server."""
     lease_seconds: float = Field(10, ge=0.5, le=3600)
     """How long a worker may be silent before its job goes to another."""
+    grace_seconds: float = Field(0, ge=0, allow_inf_nan=False)
+    """How long a worker that is told to stop may go on with its job."""
     blas_threads: int = Field(1, ge=1)
     """The solver's products are thin, so more workers pay better than more threads."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
@@ -28,8 +32,13 @@ class WorkerSettings(BaseSettings):
     def _is_redis_url(cls, url: SecretStr | None) -> SecretStr | None:
         try:
             if url:
-                parse_url(url.get_secret_value())  # type: ignore[no-untyped-call]
-        except ValueError:
+                check_url(url.get_secret_value())
+        except TypeError:
+            raise ValueError(
+                'Redis knows no such option as the one after "?". Remove it; for TLS, start the '
+                "URL with rediss://"
+            ) from None
+        except (ValueError, RedisError):
             # The parser's own message may quote the password.
             raise ValueError(
                 "Write it as redis://:password@host:6379/0, with special characters in the "

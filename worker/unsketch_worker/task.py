@@ -2,20 +2,19 @@
 
 import contextlib
 import logging
-import signal
 import sys
 import time
 import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection
-from pathlib import Path
 
 from unsketch.files.results import to_npz
 from unsketch.problem import Recovery
 from unsketch.solvers.pipeline import solve
 from unsketch.spec import JobSpec, Progress
-from unsketch_worker.processes import end_with_parent
-from unsketch_worker.store.records import failure, unpack_measurements
+from unsketch_worker.processes import be_expendable, end_with_parent
+from unsketch_worker.store import payloads
+from unsketch_worker.store.records import failure
 
 _PROGRESS_SECONDS = 0.05
 _BROKEN = failure(
@@ -26,14 +25,13 @@ _BROKEN = failure(
 )
 
 
-def run(
-    spec: bytes, measurements: bytes, limits: bytes, send: Callable[[str, bytes], None]
-) -> None:
-    memory_limit, time_limit = map(float, limits.split())
+def run(terms: bytes, spec: bytes, data: bytes, send: Callable[[str, bytes], None]) -> None:
+    memory_limit, time_limit = map(float, terms.split()[:2])
+    packing: payloads.Packing = "gaps" if terms.split()[2] == b"gaps" else "dense"
     asked = JobSpec.model_validate_json(spec)
     solver = asked.solver.model_copy(update={"time_limit": asked.solver.time_limit or time_limit})
     job = Recovery.check(
-        asked.model_copy(update={"solver": solver}), unpack_measurements(measurements)
+        asked.model_copy(update={"solver": solver}), payloads.unpack_measurements(packing, data)
     )
     last_sent = 0.0
 
@@ -58,23 +56,23 @@ def run(
 
 def main() -> None:
     end_with_parent()
-    # Init systems signal a whole service at once. The worker decides what becomes of the job.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
-    with contextlib.suppress(OSError):  # When memory runs out, Linux should kill this first.
-        Path("/proc/self/oom_score_adj").write_text("1000")
+    be_expendable()
     logging.captureWarnings(True)
     pipe = Connection(int(sys.argv[1]))
 
     def send(name: str, content: bytes) -> None:
-        pipe.send_bytes(name.encode() + b" " + content)
+        for piece in payloads.pieces(content) if name in payloads.NAMES else [content]:
+            pipe.send_bytes(name.encode() + b" " + piece)
 
     with contextlib.suppress(EOFError, ConnectionError):
         send("ready", b"")
         while True:
-            limits, spec, measurements = (pipe.recv_bytes() for _ in range(3))
+            terms, spec = pipe.recv_bytes(), pipe.recv_bytes()
+            count = payloads.piece_count(int(terms.split()[-1]))
             try:
-                run(spec, measurements, limits, send)
+                run(terms, spec, b"".join([pipe.recv_bytes() for _ in range(count)]), send)
+            except (EOFError, ConnectionError):
+                raise
             except Exception:  # It would fail the same way again, so it is not retried.
                 send("traceback", traceback.format_exc().encode())
                 send("error", _BROKEN.model_dump_json().encode())

@@ -6,10 +6,12 @@ horse run on, and does not fence a slow attempt against the one that replaced it
 """
 
 import logging
+import math
 import os
 import signal
 import socket
 import time
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -21,24 +23,34 @@ from rq.serializers import JSONSerializer
 from rq.utils import now
 from rq.worker import BaseWorker, WorkerStatus
 
+from unsketch.errors import UnsketchError
 from unsketch_worker.attempt import Attempt
 from unsketch_worker.horse import Horse
 from unsketch_worker.settings import WorkerSettings
+from unsketch_worker.store import rights
+from unsketch_worker.store.connection import PATIENCE_SECONDS
 from unsketch_worker.store.leases import Lease, WorkerStore
-from unsketch_worker.store.script import CONNECTION_OPTIONS, RECONCILE_SECONDS
+from unsketch_worker.store.script import RECONCILE_SECONDS
 
 _PRESENCE_SECONDS = 10
 """A worker that has been silent this long no longer counts for /readyz."""
+_MAX_FALSE_STARTS = 3
 
 _log = logging.getLogger("unsketch.worker")
 
 
 class _StopSignal:
-    def __init__(self) -> None:
-        self.received = False
+    """After the first, no job is begun. The one in hand has its grace, which a second ends."""
+
+    def __init__(self, grace_seconds: float) -> None:
+        self.received, self._grace, self._due = False, grace_seconds, math.inf
 
     def handle(self, number: int, frame: FrameType | None) -> None:
+        self._due = time.monotonic() + (0 if self.received else self._grace)
         self.received = True
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
 
 
 class _Worker(BaseWorker):
@@ -62,7 +74,7 @@ class _Worker(BaseWorker):
 
     @property
     def connection_timeout(self) -> int:
-        return int(CONNECTION_OPTIONS["socket_timeout"])
+        return PATIENCE_SECONDS
 
     def execute_job(self, job: Job, queue: Queue) -> None:
         # A job that is popped but not claimed is queued again by the next reconciliation.
@@ -70,7 +82,7 @@ class _Worker(BaseWorker):
             self.heartbeat()
         self.set_state(WorkerStatus.BUSY)
         lease = Lease(self._store, job.id)
-        Attempt(lease, self._horse, lambda: self._stop.received, self._beat).run()
+        Attempt(lease, self._horse, self._stop.is_due, self._beat).run()
 
     def set_state(self, state: str, pipeline: Any = None) -> None:
         """The next heartbeat carries it. A write of its own would cost every job a disk sync."""
@@ -103,24 +115,32 @@ class _Worker(BaseWorker):
         """No RQ commands are taken: a cancellation is in the record, where it cannot be missed."""
 
 
-def run(settings: WorkerSettings) -> None:
+def run(settings: WorkerSettings, on_ready: Callable[[], None] = lambda: None) -> None:
     """Work until SIGTERM or SIGINT, through any number of Redis outages."""
-    stop = _StopSignal()
+    stop = _StopSignal(settings.grace_seconds)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop.handle)
-    store, horse = (
-        WorkerStore(settings.store_url, settings.lease_seconds),
-        Horse(settings.blas_threads),
-    )
+    store = WorkerStore(settings.store_url, settings.lease_seconds)
+    horse, has_rights = Horse(settings.blas_threads), False
     _log.info("worker started")
     try:
         while not stop.received:
+            if horse.false_starts >= _MAX_FALSE_STARTS:
+                raise UnsketchError(
+                    "The solver's process dies as it starts. The lines above say why; if there "
+                    "are none, give it more memory."
+                )
             if not horse.is_ready(timeout=0.2):
                 continue
+            has_rights = has_rights or rights.check(settings.store_url)
+            on_ready()
             try:
+                if not has_rights:
+                    raise RedisError("Redis does not answer.")
                 _Worker(store, horse, stop).work(logging_level="WARNING")
             except RedisError as error:
                 _log.warning("waiting for Redis", extra={"error": str(error)})
+            store.reset()
             if not stop.received:
                 time.sleep(0.5)
     finally:

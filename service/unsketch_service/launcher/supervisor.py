@@ -1,44 +1,29 @@
 """Starting the parts, restarting any that dies, and stopping them in order."""
 
 import contextlib
-import logging
 import resource
 import signal
 import socket
 import subprocess
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from unsketch.errors import UnsketchError
 from unsketch_service.access import is_loopback
 from unsketch_service.launcher.embedded import EmbeddedServer
+from unsketch_service.launcher.parts import Part, stop
 from unsketch_service.settings import Settings
-from unsketch_worker.processes import reap, start_module
+from unsketch_worker.processes import start_module
+from unsketch_worker.store import rights
 
-_RESTART_SECONDS = 1.0
-"""The least time between two starts of one part."""
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _STOP_SECONDS, _STORE_STOP_SECONDS = 6.0, 2.5
-
-_log = logging.getLogger("unsketch.server")
-
-
-class _Part:
-    def __init__(self, name: str, start: Callable[[], subprocess.Popen[bytes]]) -> None:
-        self._name, self._start = name, start
-        self._launch()
-
-    def _launch(self) -> None:
-        self.process, self._started = self._start(), time.monotonic()
-        _log.info("part started", extra={"part": self._name, "part_pid": self.process.pid})
-
-    def keep_running(self) -> None:
-        if self.process.poll() is not None and time.monotonic() > self._started + _RESTART_SECONDS:
-            _log.warning("part died", extra={"part": self._name, "exit_status": reap(self.process)})
-            self._launch()
+_API_SILENCE_SECONDS = 8.0
+"""An API whose event loop has stood still this long is restarted."""
 
 
 class Server:
-    def __init__(self, url: str, parts: Sequence[_Part]) -> None:
+    def __init__(self, url: str, parts: Sequence[Part]) -> None:
         self.url = url
         self._parts = parts
 
@@ -50,7 +35,7 @@ class Server:
 @contextlib.contextmanager
 def running(settings: Settings) -> Iterator[Server]:
     """Enter from the main thread, as the embedded server ends with the thread that started it."""
-    if not (settings.api_keys or settings.allow_unauthenticated or is_loopback(settings.host)):
+    if not (settings.has_keys or settings.allow_unauthenticated or is_loopback(settings.host)):
         raise UnsketchError(
             f"Without API keys the server listens on loopback only, not on {settings.host}. Set "
             "UNSKETCH_API_KEYS, or UNSKETCH_ALLOW_UNAUTHENTICATED=true if the network is trusted."
@@ -59,33 +44,66 @@ def running(settings: Settings) -> Iterator[Server]:
     with contextlib.ExitStack() as stack:
         # The listener outlives the API's process, so connections wait while that restarts.
         listener = stack.enter_context(_listen(settings.host, settings.port))
-        environment = {"UNSKETCH_LOG_LEVEL": settings.log_level, "OPENBLAS_NUM_THREADS": "1"}
-        store: list[_Part] = []
-        users: list[_Part] = []
+        host, port = listener.getsockname()[:2]
+        environment = {
+            # Flags have overruled these, so the parts must not see what the variables held.
+            "UNSKETCH_PORT": str(port),
+            "UNSKETCH_WORKERS": str(settings.workers),
+            "UNSKETCH_LOG_LEVEL": settings.log_level,
+            "OPENBLAS_NUM_THREADS": "1",
+        }
+        store: list[Part] = []
         api_arguments: list[object] = [listener.fileno()]
         if settings.redis_url is None:
-            embedded = stack.enter_context(
-                EmbeddedServer(settings.data_dir, int(settings.store_memory))
-            )
-            store.append(_Part("store", embedded.start))
-            stack.callback(_stop, store, _STORE_STOP_SECONDS)
-            _await_store(embedded, store[0].process)
+            embedded, part = stack.enter_context(embedded_store(settings))
+            store.append(part)
             environment["UNSKETCH_REDIS_URL"] = embedded.url
             api_arguments.append(embedded.folder)
+        else:
+            rights.check(settings.store_url)
 
-        def start_api() -> subprocess.Popen[bytes]:
-            module, shared = "unsketch_service.launcher.api", [listener.fileno()]
-            return start_module(module, *api_arguments, environment=environment, pass_fds=shared)
-
-        # These stop before the store does, so that workers can hand their jobs back.
-        stack.callback(_stop, users, _STOP_SECONDS)
-        users.append(_Part("api", start_api))
-        for _ in range(settings.workers):
-            users.append(
-                _Part("worker", lambda: start_module("unsketch_worker", environment=environment))
+        def start_api(pulse: int) -> subprocess.Popen[bytes]:
+            module, shared = "unsketch_service.launcher.api", [pulse, listener.fileno()]
+            return start_module(
+                module, pulse, *api_arguments, environment=environment, pass_fds=shared
             )
-        host, port = listener.getsockname()[:2]
-        yield Server(f"http://{f'[{host}]' if ':' in host else host}:{port}", store + users)
+
+        def start_worker(pulse: int) -> subprocess.Popen[bytes]:
+            return start_module("unsketch_worker", pulse, environment=environment, pass_fds=[pulse])
+
+        # Workers stop first, so that the API and the store serve them through their grace.
+        api, workers = Part("api", start_api, _API_SILENCE_SECONDS), list[Part]()
+        stack.callback(stop, [api], _STOP_SECONDS)
+        stack.callback(_stop_workers, workers, settings.grace_seconds)
+        workers.extend(Part("worker", start_worker) for _ in range(settings.workers))
+        while not all([part.is_up() for part in (api, *workers)]):  # noqa: C419  (Ask each.)
+            time.sleep(0.02)
+        yield Server(
+            f"http://{f'[{host}]' if ':' in host else host}:{port}", [*store, api, *workers]
+        )
+
+
+@contextlib.contextmanager
+def embedded_store(settings: Settings) -> Iterator[tuple[EmbeddedServer, Part]]:
+    with EmbeddedServer(settings.data_dir, int(settings.store_memory)) as embedded:
+        part = Part("store", lambda _: embedded.start())
+        try:
+            embedded.await_start(part.process)
+            yield embedded, part
+        finally:
+            stop([part], _STORE_STOP_SECONDS)
+
+
+def _stop_workers(workers: Sequence[Part], grace_seconds: float) -> None:
+    """A further signal is passed on, and so ends the grace."""
+
+    def pass_on(*_: object) -> None:
+        for worker in workers:
+            worker.process.terminate()
+
+    for number in _SIGNALS:
+        signal.signal(number, pass_on)
+    stop(workers, grace_seconds + _STOP_SECONDS)
 
 
 def serve(settings: Settings) -> None:
@@ -100,35 +118,18 @@ def serve(settings: Settings) -> None:
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
     """The first signal raises KeyboardInterrupt. Later ones must not cut the orderly stop short."""
-    numbers = (signal.SIGINT, signal.SIGTERM)
 
     def interrupt(*_: object) -> None:
-        for number in numbers:
+        for number in _SIGNALS:
             signal.signal(number, signal.SIG_IGN)
         raise KeyboardInterrupt
 
-    before = [signal.signal(number, interrupt) for number in numbers]
+    before = [signal.signal(number, interrupt) for number in _SIGNALS]
     try:
         yield
     finally:
-        for number, handler in zip(numbers, before, strict=True):
+        for number, handler in zip(_SIGNALS, before, strict=True):
             signal.signal(number, handler)
-
-
-def _stop(parts: Sequence[_Part], seconds: float) -> None:
-    deadline = time.monotonic() + seconds
-    for part in parts:
-        part.process.terminate()
-    for part in parts:
-        reap(part.process, deadline - time.monotonic())
-
-
-def _await_store(embedded: EmbeddedServer, process: subprocess.Popen[bytes]) -> None:
-    while not embedded.is_up():
-        if process.poll() is not None:
-            log = embedded.folder / "store.log"
-            raise UnsketchError(f"The embedded server did not start. {log} says why.")
-        time.sleep(0.01)
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -4,8 +4,7 @@ from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from redis import RedisError
 
-from unsketch_service.access import needs_key
-from unsketch_service.context import Service
+from unsketch_service.context import Service, needs_key
 from unsketch_service.problems import RETRY_SOON, documented
 
 router = APIRouter(tags=["health"], responses=documented(403))
@@ -19,7 +18,7 @@ async def alive() -> dict[str, str]:
 
 @router.get("/readyz", responses=documented(503))
 async def ready(context: Service) -> dict[str, str | int]:
-    """Redis and at least one worker are there."""
+    """Redis takes writes, and at least one worker is there."""
     census = await context.store.census()
     if not census.workers:
         detail = "No worker is running. Jobs are accepted, and wait. Run `unsketch-server worker`."
@@ -31,7 +30,7 @@ async def ready(context: Service) -> dict[str, str | int]:
     "/metrics",
     dependencies=[needs_key],
     response_class=Response,
-    responses={200: {"content": {"text/plain": {}}}, **documented(401)},
+    responses={200: {"content": {"text/plain": {"schema": {"type": "string"}}}}, **documented(401)},
 )
 async def metrics(context: Service) -> Response:
     """Prometheus metrics."""

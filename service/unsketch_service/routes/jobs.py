@@ -10,43 +10,35 @@ from collections.abc import AsyncIterator
 from typing import Annotated
 
 from fastapi import APIRouter, Header, HTTPException, Query, Request, Response
+from fastapi.responses import StreamingResponse
 from redis import RedisError
 from sse_starlette import EventSourceResponse
 
 from unsketch.spec import FINAL_STATUSES, JobInfo, JobPage, Status
-from unsketch_service import openapi
-from unsketch_service.access import Owner
-from unsketch_service.context import Addressed, Context, JobAddress, Service, no_such_job
+from unsketch_service import forwarding, openapi, refusals
+from unsketch_service.context import Addressed, Caller, Context, JobAddress, Service, no_such_job
 from unsketch_service.problems import RETRY_SOON, documented
-from unsketch_service.submission import read_job
-from unsketch_worker.store.jobs import RefusedError, Terms
+from unsketch_service.tenants import Tenant
+from unsketch_worker.store.intake import RefusedError
+from unsketch_worker.store.jobs import Terms
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=documented(401, 403, 422, 503))
 
 Prefer = Annotated[
     str | None, Header(description="wait=N holds the answer up to N seconds for the job to end.")
 ]
+"""For the OpenAPI document. It has only the first such header, so `_wait_seconds` reads them."""
 
 _RECHECK_SECONDS = 10
 """A waiter reads its job this often even unprompted, in case a message went astray."""
-_LATER = {"Retry-After": "30"}
-_REFUSALS: dict[str, tuple[int, str, dict[str, str] | None]] = {
-    "conflict": (409, "This Idempotency-Key was used for a different job. Use a new key.", None),
-    "busy": (429, "The queue is full. Try later, or raise UNSKETCH_MAX_QUEUED_JOBS.", RETRY_SOON),
-    "full": (503, "The job store's memory is full. Delete old jobs, or give Redis more.", _LATER),
-    "disk": (503, "The job store's disk is nearly full. Free some space on it.", _LATER),
-    "evicting": (
-        503,
-        "Redis is set to evict jobs. Set its maxmemory-policy to noeviction.",
-        _LATER,
-    ),
-}
+_PLACE_SECONDS = 3
+"""No message tells of a move up the queue."""
 
 _log = logging.getLogger("unsketch.api")
 
 
-def _with_links(info: JobInfo) -> JobInfo:
-    base = f"/v1/jobs/{info.id}"
+def _with_links(request: Request, info: JobInfo) -> JobInfo:
+    base = forwarding.address(request, f"/v1/jobs/{info.id}")
     names = ["events"] if info.status in FINAL_STATUSES else ["events", "cancel"]
     if info.status == "succeeded":
         names += ["result.npy", "factors.npz", "preview.png"]
@@ -56,15 +48,18 @@ def _with_links(info: JobInfo) -> JobInfo:
     return info.model_copy(update={"links": links})
 
 
-def _wait_seconds(prefer: str | None, context: Context) -> float:
+def _wait_seconds(request: Request, context: Context) -> float:
     """RFC 7240 has a preference that is not understood ignored."""
-    match = re.search(r'(?:^|,)\s*wait\s*=\s*"?(\d+(?:\.\d+)?)', prefer or "", re.I | re.ASCII)
-    return min(float(match[1]), context.settings.max_wait_seconds) if match else 0.0
+    prefer = ",".join(request.headers.getlist("prefer"))
+    match = re.search(r'(?:^|,)\s*wait\s*=\s*"?(\d+(?:\.\d+)?)', prefer, re.I | re.ASCII)
+    # A proxy's patience has been running since the request came.
+    left: float = context.settings.max_wait_seconds - (time.monotonic() - request.state.started)
+    return max(min(float(match[1]), left), 0.0) if match else 0.0
 
 
-def _require_room_to_wait(context: Context) -> None:
-    if context.waiting.is_full:
-        detail = "Too many clients are waiting. Ask without waiting, or try again in a moment."
+def _require_room_to_wait(context: Context, tenant: Tenant) -> None:
+    if cause := context.waiting.refusal(tenant):
+        detail = f"{cause} Ask without waiting, or try again in a moment."
         raise HTTPException(429, detail, RETRY_SOON)
 
 
@@ -72,7 +67,7 @@ async def _wait_for_end(
     context: Context, job: JobAddress, seconds: float, request: Request
 ) -> JobInfo:
     deadline = time.monotonic() + seconds
-    with context.waiting.watch(job.id) as watch:
+    with context.waiting.watch(job.id, job.tenant.owner) as watch:
         gone = asyncio.create_task(_disconnection(request))
         gone.add_done_callback(lambda _: watch.changed.set())
         try:
@@ -95,7 +90,7 @@ async def _disconnection(request: Request) -> None:
         pass
 
 
-def _terms(context: Context) -> Terms:
+def _terms(context: Context, tenant: Tenant) -> Terms:
     settings, folder = context.settings, context.store_folder
     return Terms(
         max_queued=settings.max_queued_jobs,
@@ -103,6 +98,7 @@ def _terms(context: Context) -> Terms:
         time_limit=settings.max_job_seconds,
         retention_seconds=settings.retention_seconds,
         disk_full=folder is not None and shutil.disk_usage(folder).free < settings.min_free_disk,
+        share=tenant.share,
     )
 
 
@@ -112,7 +108,7 @@ def _terms(context: Context) -> Terms:
     response_description="Accepted. The job is stored, and will reach exactly one final state.",
     responses={
         200: {"model": JobInfo, "description": "The job ended within Prefer: wait."},
-        **documented(400, 409, 413, 415, 429),
+        **documented(400, 408, 409, 413, 415, 429),
     },
     openapi_extra=openapi.submission_body(),
 )
@@ -120,47 +116,50 @@ async def submit_job(
     request: Request,
     response: Response,
     context: Service,
-    owner: Owner,
+    tenant: Caller,
     prefer: Prefer = None,
     idempotency_key: Annotated[
         str | None, Header(min_length=1, max_length=255, description="A repeat gives the same job.")
     ] = None,
 ) -> JobInfo:
     """Queue the recovery of a tensor from its measurements."""
-    job = await read_job(request, context.settings)
-    try:
-        info, is_new = await context.store.submit(job, owner, idempotency_key, _terms(context))
-    except RefusedError as refusal:
-        raise HTTPException(*_REFUSALS[refusal.reason]) from None
-    del job  # Not to be held through the wait.
+    async with context.reception.job(request, tenant) as (job, data):
+        try:
+            info, is_new = await context.store.submit(
+                job, data, tenant.owner, idempotency_key, _terms(context, tenant)
+            )
+        except RefusedError as refusal:
+            raise refusals.explained(refusal, tenant) from None
     request.state.job_id = info.id
     if is_new:
         _log.info("job accepted", extra={"job_id": info.id})
-    response.headers["Location"] = f"/v1/jobs/{info.id}"
-    if (seconds := _wait_seconds(prefer, context)) and not context.waiting.is_full:
+    response.headers["Location"] = forwarding.address(request, f"/v1/jobs/{info.id}")
+    if (seconds := _wait_seconds(request, context)) and not context.waiting.refusal(tenant):
         # The job is accepted whatever goes wrong from here, and the client must learn its id.
         with contextlib.suppress(RedisError, HTTPException):
             info = await _wait_for_end(
-                context, JobAddress(context, info.id, owner), seconds, request
+                context, JobAddress(context, info.id, tenant), seconds, request
             )
         if info.status in FINAL_STATUSES:
             response.status_code = 200
-    return _with_links(info)
+    return _with_links(request, info)
 
 
 @router.get("")
 async def list_jobs(
+    request: Request,
     context: Service,
-    owner: Owner,
+    tenant: Caller,
     status: Status | None = None,
+    label: Annotated[str | None, Query(max_length=500, description="Exactly this one.")] = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 50,
     cursor: Annotated[
         str | None, Query(pattern="^[0-9]{1,15}$", description="A page's `next`.")
     ] = None,
 ) -> JobPage:
     """The caller's jobs, newest first."""
-    page = await context.store.page(owner, status, limit, cursor)
-    return JobPage(jobs=[_with_links(info) for info in page.jobs], next=page.next)
+    page = await context.store.page(tenant.owner, status, label, limit, cursor)
+    return JobPage(jobs=[_with_links(request, info) for info in page.jobs], next=page.next)
 
 
 @router.get("/{id}", responses=documented(404, 429))
@@ -169,57 +168,62 @@ async def get_job(
 ) -> JobInfo:
     """The job's status, progress and report."""
     info = await job.read()
-    if info.status not in FINAL_STATUSES and (seconds := _wait_seconds(prefer, context)):
-        _require_room_to_wait(context)
+    if info.status not in FINAL_STATUSES and (seconds := _wait_seconds(request, context)):
+        _require_room_to_wait(context, job.tenant)
         info = await _wait_for_end(context, job, seconds, request)
-    return _with_links(info)
+    return _with_links(request, info)
 
 
 @router.get(
     "/{id}/events",
     response_class=Response,
-    responses={200: {"content": {"text/event-stream": {}}}, **documented(404, 429)},
+    responses={
+        200: {"content": {"text/event-stream": {"schema": {"type": "string"}}}},
+        **documented(404, 429),
+    },
 )
-async def follow_job(context: Service, job: Addressed) -> Response:
+async def follow_job(request: Request, context: Service, job: Addressed) -> Response:
     """Server-sent events, each with the whole job: `progress` as it changes, and last `done`.
 
     If the stream ends without `done`, connect again.
     """
     if (await job.read()).status not in FINAL_STATUSES:
-        _require_room_to_wait(context)
+        _require_room_to_wait(context, job.tenant)
+    if request.state.is_head:
+        return StreamingResponse([], media_type="text/event-stream")
 
     async def events() -> AsyncIterator[dict[str, str]]:
         sent = None
         with (
-            context.waiting.watch(job.id, progress=True) as watch,
+            context.waiting.watch(job.id, job.tenant.owner, progress=True) as watch,
             contextlib.suppress(RedisError, HTTPException),
         ):
             while not context.waiting.closing:
                 info = await job.read()
                 ended = info.status in FINAL_STATUSES
                 if info != sent:
-                    data, sent = _with_links(info).model_dump_json(), info
+                    data, sent = _with_links(request, info).model_dump_json(), info
                     yield {"event": "done" if ended else "progress", "data": data}
                 if ended:
                     return
-                await watch.wait(_RECHECK_SECONDS)
+                await watch.wait(_PLACE_SECONDS if info.status == "queued" else _RECHECK_SECONDS)
 
     return EventSourceResponse(events(), sep="\n", send_timeout=30)
 
 
 @router.post("/{id}/cancel", responses=documented(404, 409))
-async def cancel_job(context: Service, job: Addressed) -> JobInfo:
+async def cancel_job(request: Request, context: Service, job: Addressed) -> JobInfo:
     """Stop a queued or running job. Cancelling twice does no harm."""
-    info = await context.store.cancel(job.id, job.owner)
+    info = await context.store.cancel(job.id, job.tenant.owner)
     if info is None:
         raise no_such_job()
     if info.status != "cancelled":
         raise HTTPException(409, f"The job has already {info.status}. To remove it, delete it.")
-    return _with_links(info)
+    return _with_links(request, info)
 
 
 @router.delete("/{id}", status_code=204, responses=documented(404))
 async def delete_job(context: Service, job: Addressed) -> None:
     """Stop the job if need be, and remove it with its data."""
-    if not await context.store.delete(job.id, job.owner):
-        raise no_such_job()
+    await job.read()
+    await context.store.delete(job.id, job.tenant.owner)

@@ -7,23 +7,24 @@ from unsketch.planning import least_memory, make_plan
 from unsketch.spec import Plan, PlanRequest
 from unsketch.validation import parse
 from unsketch_service import limits, openapi
-from unsketch_service.access import needs_key
-from unsketch_service.context import Service
+from unsketch_service.context import Service, needs_key
 from unsketch_service.problems import documented
-from unsketch_service.submission import read_json
+from unsketch_service.uploads import bodies, parsing
 
 router = APIRouter(tags=["planning"], dependencies=[needs_key])
 
 
 @router.post(
     "/v1/plan",
-    responses=documented(400, 401, 403, 413, 415, 422),
+    responses=documented(400, 401, 403, 408, 413, 415, 422),
     openapi_extra=openapi.plan_body(),
 )
 async def plan(request: Request, context: Service) -> Plan:
     """How many measurements a tensor of this shape and rank needs, and whether they fit here."""
     settings = context.settings
-    asked = parse(PlanRequest, await read_json(request, settings))
+    asked = parse(
+        PlanRequest, parsing.json_document(await bodies.small_json(request, settings), settings)
+    )
     answer, operator = make_plan(asked), asked.operator
     count = answer.recommended_measurements
     try:

@@ -1,70 +1,74 @@
 """What a job has produced."""
 
-import hashlib
+import io
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, HTTPException, Query, Request, Response
-from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
 from unsketch.errors import invalid
-from unsketch.files.results import NpyStream, OutputType, from_npz, model_from_npz
+from unsketch.files.results import Model, NpyStream, OutputType, from_npz, model_from_npz
+from unsketch.files.stored_model import StoredModel
 from unsketch.spec import Report
-from unsketch_service import pictures
-from unsketch_service.context import Addressed, Context, JobAddress, Service, no_such_job
+from unsketch_service import downloads, pictures
+from unsketch_service.context import Addressed, Context, JobAddress, Service
 from unsketch_service.problems import documented
+from unsketch_worker.store.intake import Payload
+from unsketch_worker.store.payloads import PIECE_BYTES
 
 router = APIRouter(
     prefix="/v1/jobs/{id}", tags=["results"], responses=documented(401, 403, 404, 409, 422, 503)
 )
 
-_BINARY = "application/octet-stream"
 _SMALL_DOWNLOAD = 1 << 18
 """Up to this many bytes, expanding in place is faster than streaming from a thread."""
+_SMALL_MODEL = 4 << 20
+"""A larger one is not loaded, but read for the part that is wanted."""
 
 Slice = Annotated[str, Query(max_length=500, description="As in NumPy: 0:10,:,3")]
 
 
 def _download(
-    name: str, media_type: str = _BINARY
+    name: str, media_type: str = downloads.BINARY
 ) -> Callable[[Callable[..., Awaitable[Response]]], Any]:
+    content = {media_type: {"schema": {"type": "string", "format": "binary"}}}
     responses: dict[int | str, dict[str, Any]] = {
-        200: {"content": {media_type: {}}},
+        200: {"content": content},
         304: {"description": "The ETag in If-None-Match is current."},
     }
-
-    def register(endpoint: Callable[..., Awaitable[Response]]) -> Any:
-        router.head(f"/{name}", include_in_schema=False)(endpoint)
-        return router.get(f"/{name}", response_class=Response, responses=responses)(endpoint)
-
-    return register
+    if media_type == downloads.BINARY:
+        responses[206] = {"description": "The bytes in Range.", "content": content}
+        responses |= documented(416)
+    return router.get(f"/{name}", response_class=Response, responses=responses)
 
 
 async def _stored(
     context: Context, job: JobAddress, name: Literal["factors", "diagnostics"]
-) -> tuple[Report, bytes]:
+) -> tuple[Report, Payload]:
     info = await job.read()
     if info.report is None or (name == "factors" and info.status != "succeeded"):
         cure = info.error.detail if info.error else "Wait for it with Prefer: wait=30."
         cure = "Submit it again." if info.status == "cancelled" else cure
         raise HTTPException(409, f"The job has no result: its status is {info.status}. {cure}")
-    data = await context.store.file(job.id, name)
-    if data is None:
-        raise no_such_job()
-    return info.report, data
+    return info.report, await context.store.payload(job.id, name)
 
 
-def _headers(request: Request, job: JobAddress, *variant: str) -> dict[str, str]:
-    """A result never changes, so its address makes its ETag. A current one ends the request."""
-    name = request.url.path.rpartition("/")[2]
-    tag = f'"{hashlib.sha256(repr((job.id, name, variant)).encode()).hexdigest()[:32]}"'
-    headers = {"ETag": tag, "Cache-Control": "private, no-cache"}
-    known = request.headers.get("if-none-match", "")
-    if tag in known or known == "*":
-        raise HTTPException(304, headers=headers)
-    disposition = "inline" if name.endswith(".png") else "attachment"
-    return {**headers, "Content-Disposition": f'{disposition}; filename="{job.id}-{name}"'}
+async def _model(context: Context, job: JobAddress) -> Model:
+    report, payload = await _stored(context, job, "factors")
+    if payload.size <= _SMALL_MODEL:
+        return model_from_npz(report, await downloads.whole(payload))
+    file = io.BufferedReader(downloads.PayloadFile(payload), PIECE_BYTES)
+    return await run_in_threadpool(StoredModel, file)
+
+
+async def _file(
+    request: Request, context: Context, job: JobAddress, name: Literal["factors", "diagnostics"]
+) -> Response:
+    _, payload = await _stored(context, job, name)
+    headers, between = downloads.headers(request, job.id), partial(downloads.between, payload)
+    return downloads.ranged(request, headers, payload.size, between)
 
 
 @_download("result.npy")
@@ -76,7 +80,9 @@ async def download_tensor(
     dtype: OutputType = "float64",
 ) -> Response:
     """The tensor, or a slice of it, expanded from the factors as it is sent."""
-    stream = NpyStream(model_from_npz(*await _stored(context, job, "factors")), slice, dtype)
+    model = await _model(context, job)
+    is_loaded, make = not isinstance(model, StoredModel), partial(NpyStream, model, slice, dtype)
+    stream = make() if is_loaded else await run_in_threadpool(make)
     limit = context.settings.max_download_bytes
     if stream.size > limit:
         raise invalid(
@@ -84,26 +90,25 @@ async def download_tensor(
             f"The download would be {stream.size} bytes, above this server's limit of "
             f"{limit.human_readable()}. Ask for a part with ?slice=0:10, or take factors.npz.",
         )
-    headers = {**_headers(request, job, slice, dtype), "Content-Length": str(stream.size)}
-    if request.method == "HEAD":
-        return Response(None, 200, headers, _BINARY)
-    if stream.size <= _SMALL_DOWNLOAD:
-        return Response(b"".join(stream), 200, headers, _BINARY)
-    return StreamingResponse(stream, 200, headers, _BINARY)
+
+    def between(start: int, stop: int) -> downloads.Content:
+        chunks = stream.between(start, stop)
+        return b"".join(chunks) if is_loaded and stream.size <= _SMALL_DOWNLOAD else chunks
+
+    headers = downloads.headers(request, job.id, slice, dtype)
+    return downloads.ranged(request, headers, stream.size, between)
 
 
 @_download("factors.npz")
 async def download_factors(request: Request, context: Service, job: Addressed) -> Response:
     """`core` (Tucker) or `weights` (CP), and `factor_0`, `factor_1`, and so on."""
-    _, data = await _stored(context, job, "factors")
-    return Response(data, 200, _headers(request, job), _BINARY)
+    return await _file(request, context, job, "factors")
 
 
 @_download("diagnostics.npz")
 async def download_diagnostics(request: Request, context: Service, job: Addressed) -> Response:
     """`residual_history`, `outliers` and `shifts`. A job not recovered has them too."""
-    _, data = await _stored(context, job, "diagnostics")
-    return Response(data, 200, _headers(request, job), _BINARY)
+    return await _file(request, context, job, "diagnostics")
 
 
 @_download("preview.png", "image/png")
@@ -111,11 +116,13 @@ async def download_preview(
     request: Request, context: Service, job: Addressed, slice: Slice = ""
 ) -> Response:
     """Slices of the result and the convergence curve; or, with `slice`, that plane alone."""
-    model = model_from_npz(*await _stored(context, job, "factors"))
-    headers = _headers(request, job, slice)
+    model = await _model(context, job)
+    headers = downloads.headers(request, job.id, slice)
     if slice:
         image = await run_in_threadpool(pictures.plane_png, model, slice)
     else:
-        history = from_npz((await _stored(context, job, "diagnostics"))[1])["residual_history"]
-        image = await run_in_threadpool(pictures.preview_png, model, history)
+        data = await downloads.whole((await _stored(context, job, "diagnostics"))[1])
+        image = await run_in_threadpool(
+            lambda: pictures.preview_png(model, from_npz(data)["residual_history"])
+        )
     return Response(image, 200, headers, "image/png")

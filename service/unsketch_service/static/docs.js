@@ -1,2 +1,2 @@
 // Without `validatorUrl: null`, Swagger UI would send the document to a service on the internet.
-SwaggerUIBundle({ url: "/openapi.json", dom_id: "#swagger", validatorUrl: null });
+SwaggerUIBundle({ url: "openapi.json", dom_id: "#swagger", validatorUrl: null });

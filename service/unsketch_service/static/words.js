@@ -12,14 +12,20 @@ function progress(job) {
   return `iteration ${job.progress.iteration}, residual ${job.progress.residual.toExponential(1)}`;
 }
 
+function place({ ahead, worker_alive: alive }) {
+  const position = ahead ? `${count(ahead)} ahead of it` : "next in line";
+  return alive ? position : `${position}, but no worker is running`;
+}
+
 export function summary(job) {
+  if (job.status === "queued") return place(job);
   if (job.status === "running") return progress(job);
   if (job.status !== "succeeded") return new Date(job.created_at).toLocaleString();
   return job.report.verdict === "exact" ? "exact" : `error about ${percent(job.report.estimated_error)}`;
 }
 
 export function verdict(job) {
-  if (job.status === "queued") return "Waiting for a worker.";
+  if (job.status === "queued") return `Waiting: ${place(job)}.`;
   if (job.status === "running") return `Solving: ${progress(job)}.`;
   if (job.status === "cancelled") return "This job was cancelled.";
   if (job.status === "failed") return job.error.detail.replace(/ (\(\d\) )/g, "\n$1");

@@ -12,14 +12,13 @@ import numpy as np
 
 from unsketch.arrays import Array, Shape
 from unsketch.lowrank import LowRank
+from unsketch.memory import DETAIL_BUDGET
 from unsketch.operators import Rows
 from unsketch.solvers.detail.descent import USUAL_ITERATIONS
 from unsketch.solvers.detail.frames import SHORT, cosines
 from unsketch.solvers.run import Run
 
-_BUDGET = 3.6e12
-"""The multiplications that `detail: "auto"` may take: about two minutes of a core."""
-_NEGLIGIBLE = _BUDGET / 20
+_NEGLIGIBLE = DETAIL_BUDGET / 20
 """Below this, nothing is cut."""
 _DENOISING_WORK = 2000
 """What one iteration's denoising is worth, in multiplications per entry."""
@@ -52,7 +51,7 @@ def choose_space(rows: Rows, model: LowRank, run: Run) -> Space:
     size, mode = math.prod(rows.shape), _steepest(rows.shape, model)
     length, rank = rows.shape[mode or 0], model.ranks[mode or 0]
     work = 2 * rows.pass_work + _DENOISING_WORK * size
-    budget = _BUDGET if rows.sweeps_per_row and run.options.detail is not True else math.inf
+    budget = DETAIL_BUDGET if rows.sweeps_per_row and run.options.detail is not True else math.inf
     widths = range(length, length - 1, -1)
     if mode is not None and rows.sweeps_per_row:
         steep = length >= max(_STEEP * rank, _SHORTEST_STEEP)
@@ -71,7 +70,7 @@ def choose_space(rows: Rows, model: LowRank, run: Run) -> Space:
             if mode is not None and width < length:
                 bases[mode] = _widened(model.factors[mode], width)
             return Space(bases, iterations)
-    minutes = 2 * USUAL_ITERATIONS * work * fitting[0] / length / _BUDGET
+    minutes = 2 * USUAL_ITERATIONS * work * fitting[0] / length / DETAIL_BUDGET
     raise TooLargeError(
         f"The detail stage was skipped, because it would take about {minutes:,.0f} minutes with "
         'these rows. Set solver.detail to true to run it, or measure with the kind "hadamard", '

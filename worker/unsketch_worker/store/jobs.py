@@ -2,30 +2,21 @@
 
 import asyncio
 import hashlib
-import json
 import uuid
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
 
-from redis.asyncio import BlockingConnectionPool, Redis
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
-from redis.exceptions import ConnectionError as RedisConnectionError
-
-from unsketch.problem import Recovery
 from unsketch.spec import JobInfo, JobPage, Status
-from unsketch_worker.store import keys, records, script
+from unsketch_worker.store import intake, keys, payloads, records, script
+from unsketch_worker.store.connection import PATIENCE_SECONDS, AsyncLink
+from unsketch_worker.store.intake import Payload
 
-_CONNECTIONS = 16
+_BATCH = 50
+"""Records per call, so that a long listing keeps neither Redis nor the API from others."""
 
 
-class RefusedError(Exception):
-    """A job was not stored. `reason` is busy, full, disk, evicting or conflict."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(reason)
-        self.reason = reason
+class GoneError(Exception):
+    """The job was removed while it was being read."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +28,27 @@ class Terms:
     time_limit: float
     retention_seconds: float
     disk_full: bool = False
+    share: float = 1.0
+    """The owner's, of the queue and the store."""
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """A checked job, less its measurements."""
+
+    spec: str
+    packing: payloads.Packing
+    measurements_bytes: int
+    result_bytes: int
+    """An upper estimate."""
+    fingerprint: str
+    source: str | None = None
+    """What was read from the uploaded file."""
+
+    @property
+    def room(self) -> int:
+        """The result takes the measurements' place."""
+        return max(self.measurements_bytes, self.result_bytes) + records.RECORD_BYTES
 
 
 @dataclass(frozen=True)
@@ -51,74 +63,101 @@ class JobStore:
     """Methods raise RedisError while the server is away, and work again once it is back."""
 
     def __init__(self, url: str) -> None:
-        # The one retry replaces a pooled connection that a restart of the server has left stale.
-        retry = Retry(NoBackoff(), 1, (RedisConnectionError,))
-        pool = BlockingConnectionPool.from_url(
-            url, max_connections=_CONNECTIONS, timeout=3, retry=retry, **script.CONNECTION_OPTIONS
-        )
-        self._redis: Any = Redis.from_pool(pool)
-        self._script = self._redis.register_script(script.source())
+        self._link = AsyncLink(url)
+        self._redis = self._link.redis
+        self._former: dict[str, list[str]] = {}
 
     async def close(self) -> None:
-        await self._redis.aclose()
+        await self._link.close()
 
     async def submit(
-        self, job: Recovery, owner: str, idempotency_key: str | None, terms: Terms
+        self, job: Manifest, data: Payload, owner: str, idempotency_key: str | None, terms: Terms
     ) -> tuple[JobInfo, bool]:
-        """Store and queue a job, in one transaction. Also says whether it is new."""
-        spec, measurements = job.spec.model_dump_json(), records.pack_measurements(job.measurements)
-        fields = {
+        """Store and queue a job. Also says whether it is new. Raises what `intake` does."""
+        fields: dict[str, object] = {
             "format": records.FORMAT,
             "owner": owner,
-            "spec": spec,
+            "spec": job.spec,
+            "packing": job.packing,
             "memory_limit": terms.memory_limit,
             "time_limit": terms.time_limit,
             "retention": round(1000 * terms.retention_seconds),
+            **({"source": job.source} if job.source else {}),
         }
+        digests = []
         if idempotency_key is not None:
-            fields["idempotency"] = hashlib.sha256(
-                f"{owner}:{idempotency_key}".encode()
-            ).hexdigest()
-            fields["fingerprint"] = hashlib.sha256(spec.encode() + measurements).hexdigest()
-        encoded = json.dumps({name: str(value) for name, value in fields.items()})
-        outcome, *view = await self._script(
-            args=[
-                "submit",
-                uuid.uuid4().hex,
-                encoded,
-                measurements,
-                terms.max_queued,
-                int(terms.disk_full),
-            ]
+            texts = (f"{name}:{idempotency_key}" for name in (owner, *self._former.get(owner, ())))
+            digests = [hashlib.sha256(text.encode()).hexdigest() for text in texts]
+            fields |= {"idempotency": digests[0], "fingerprint": job.fingerprint}
+        own_queue = max(1, int(terms.share * terms.max_queued))
+        room = intake.Room(
+            job.room, terms.max_queued, own_queue, terms.share, terms.disk_full, digests
         )
-        info = records.to_info(view[0], owner) if view else None
-        if info is None:
-            raise RefusedError(outcome.decode() if not view else "busy")
-        return info, outcome == b"created"
+        report, is_new = await intake.store(
+            self._link, uuid.uuid4().hex, fields, {"measurements": data}, room
+        )
+        if (info := records.to_info(report, owner)) is None:  # A repeat that has just expired.
+            raise intake.RefusedError("interrupted")
+        return info, is_new
 
     async def get(self, job_id: str, owner: str) -> JobInfo | None:
-        return records.to_info(await self._redis.hmget(keys.RECORD + job_id, records.VIEW), owner)
+        view = await self._redis.hmget(keys.RECORD + job_id, records.VIEW)
+        info = records.to_info([view], owner)
+        # A demoted primary may lack the job, and only the script is sure not to run on one.
+        if info is None or info.status == "queued":
+            (info,) = await self._read([job_id], owner)
+        return info
 
-    async def file(self, job_id: str, name: Literal["factors", "diagnostics"]) -> bytes | None:
-        """An .npz of a job that `get` has shown to be the caller's."""
-        data: bytes | None = await self._redis.hget(keys.RECORD + job_id, name)
-        return data
+    async def _read(self, ids: Sequence[str], owner: str) -> list[JobInfo | None]:
+        infos: list[JobInfo | None] = []
+        for start in range(0, len(ids), _BATCH):
+            reports = await self._link.transition("read", *ids[start : start + _BATCH])
+            infos += [records.to_info(report, owner) for report in reports]
+        return infos
+
+    async def ids_from(self, prefix: str, owner: str, most: int) -> list[str]:
+        """The owner's ids that start so."""
+        found = await self._redis.zrange(
+            f"{keys.LISTING}{owner}:ids",
+            f"[{prefix}",
+            f"({prefix}~",
+            bylex=True,
+            offset=0,
+            num=most,
+        )
+        return [job_id.decode() for job_id in found]
+
+    async def payload(self, job_id: str, name: payloads.Name) -> Payload:
+        """Of a job that `get` has shown to be the caller's. Raises GoneError, as its pieces do."""
+        size, first = await self._link.transition("measure", job_id, name)
+
+        async def piece(number: int) -> bytes:
+            found: bytes | None = (
+                await self._redis.hget(payloads.key(job_id, name), number) if number else first
+            )
+            if found is None:
+                raise GoneError
+            return found
+
+        if size is None:
+            raise GoneError
+        return Payload(int(size), piece)
 
     async def page(
-        self, owner: str, status: Status | None, limit: int, cursor: str | None
+        self, owner: str, status: Status | None, label: str | None, limit: int, cursor: str | None
     ) -> JobPage:
-        entries = await self._redis.zrevrangebyscore(
-            f"{keys.LISTING}{owner}:{status or 'all'}",
+        scope = owner if label is None else f"{owner}:{_tag(label)}"
+        entries = await self._redis.zrange(
+            f"{keys.LISTING}{scope}:{status or 'all'}",
             f"({cursor}" if cursor else "+inf",
             "-inf",
-            start=0,
+            desc=True,
+            byscore=True,
+            offset=0,
             num=limit + 1,
             withscores=True,
         )
-        pipeline = self._redis.pipeline(transaction=False)
-        for job_id, _ in entries[:limit]:
-            pipeline.hmget(keys.RECORD + job_id.decode(), records.VIEW)
-        infos = [records.to_info(view, owner) for view in await pipeline.execute()]
+        infos = await self._read([job_id for job_id, _ in entries[:limit]], owner)
         return JobPage(
             jobs=[info for info in infos if info and status in (None, info.status)],
             next=str(int(entries[limit - 1][1])) if len(entries) > limit else None,
@@ -126,38 +165,63 @@ class JobStore:
 
     async def cancel(self, job_id: str, owner: str) -> JobInfo | None:
         """Cancel the job unless it has ended, and give its state."""
-        view = await self._script(args=["cancel", job_id, owner])
-        return records.to_info(view, owner) if view else None
+        report = await self._link.transition("cancel", job_id, owner)
+        return records.to_info(report, owner) if report else None
 
-    async def delete(self, job_id: str, owner: str) -> bool:
-        return bool(await self._script(args=["delete", job_id, owner]))
+    async def delete(self, job_id: str, owner: str) -> None:
+        await self._link.transition("delete", job_id, owner)
+
+    async def adopt(self, owner: str, others: Sequence[str]) -> None:
+        """Make the others' jobs and idempotency keys the owner's."""
+        moved = True
+        while moved:
+            moved, former = await self._link.transition("adopt", owner, *others)
+        self._former[owner] = [name.decode() for name in former]
+
+    def has_adopted(self, owner: str) -> bool:
+        return owner in self._former
+
+    async def upgrade(self) -> None:
+        """Convert all older records. One that is needed sooner is converted then."""
+        if int(await self._redis.hget(keys.COUNTERS, "format") or 1) < records.FORMAT:
+            async for key in self._redis.scan_iter(f"{keys.RECORD}*", 200):
+                await self._link.transition("upgrade", key[len(keys.RECORD) :])
+            await self._redis.hset(keys.COUNTERS, "format", records.FORMAT)
 
     async def reconcile(self, lease_seconds: float) -> None:
-        script.log_taken_away(await self._script(args=script.reconcile_arguments(lease_seconds)))
+        arguments = script.reconcile_arguments(lease_seconds)
+        script.log_taken_away(await self._link.transition(*arguments))
 
     async def census(self) -> Census:
-        pipeline = self._redis.pipeline(transaction=False)
-        pipeline.zcard(keys.QUEUED).zcard(keys.LEASES).smembers(script.RQ_WORKERS)
-        queued, running, workers, counters = await pipeline.hgetall(keys.COUNTERS).execute()
-        alive = await self._redis.exists(*workers) if workers else 0
-        return Census(queued, running, alive, {k.decode(): int(v) for k, v in counters.items()})
+        """Fails on a server that is read-only."""
+        queued, running, workers, flat = await self._link.transition("census")
+        counters = {k.decode(): int(v) for k, v in zip(flat[::2], flat[1::2], strict=True)}
+        return Census(queued, running, workers, counters)
 
     async def is_durable(self) -> bool:
         """Whether the server keeps an append-only file, without which a crash loses jobs."""
         return bool((await self._redis.info("persistence")).get("aof_enabled", True))
 
     async def changes(self) -> AsyncIterator[tuple[str, str] | None]:
-        """Each job's id and status as it changes. None means that changes may have been missed."""
+        """Each job's id and status as it changes. None means that changes may have been missed.
+
+        It ends when its connection may be to an old primary.
+        """
+        resets = self._link.resets
         async with self._redis.pubsub() as channel:
             await channel.subscribe(keys.CHANGES)
-            while True:
+            while resets == self._link.resets:
                 message = await channel.get_message(timeout=2.0)
                 if message is None:  # Silence and a dead server look alike.
                     await channel.ping()
-                    async with asyncio.timeout(3):
+                    async with asyncio.timeout(PATIENCE_SECONDS):
                         message = await channel.get_message(timeout=None)
                 if message and message["type"] == "subscribe":
                     yield None
                 elif message and message["type"] == "message":
                     job_id, _, status = message["data"].decode().partition(" ")
                     yield job_id, status
+
+
+def _tag(label: str) -> str:
+    return hashlib.sha1(label.encode(errors="replace"), usedforsecurity=False).hexdigest()

@@ -1,27 +1,20 @@
 """The workers' side of the store."""
 
+import json
 import uuid
-from collections.abc import Mapping
-from typing import Any
-
-from redis import Redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 from unsketch.spec import Status
-from unsketch_worker.store import records, script
+from unsketch_worker.store import payloads, records, script
+from unsketch_worker.store.connection import Link
 
 
-class WorkerStore:
+class WorkerStore(Link):
     def __init__(self, url: str, lease_seconds: float) -> None:
-        # Callers retry, as they must also watch for a request to stop.
-        self.redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), **script.CONNECTION_OPTIONS)
+        super().__init__(url)
         self.queue = script.rq_queue(self.redis)
         self.lease_seconds = lease_seconds
-        self._script = self.redis.register_script(script.source())
-
-    def transition(self, *arguments: Any) -> Any:
-        return self._script(args=arguments)
 
     def reconcile(self) -> None:
         script.log_taken_away(self.transition(*script.reconcile_arguments(self.lease_seconds)))
@@ -33,8 +26,9 @@ class Lease:
     Each method may be called again if its answer was lost.
     """
 
-    def __init__(self, store: WorkerStore, job_id: str) -> None:
-        self.job_id = job_id
+    def __init__(self, store: WorkerStore, popped: str) -> None:
+        self.job_id = popped
+        """After `claim`, that of the job whose turn it was."""
         self._store = store
         self._token = uuid.uuid4().hex
         self._milliseconds = round(1000 * store.lease_seconds)
@@ -43,14 +37,32 @@ class Lease:
         return self._store.transition(transition, self.job_id, self._token, *arguments)
 
     def claim(self) -> records.Assignment | None:
-        values = self._call("claim", self._milliseconds)
-        return records.to_assignment(values) if values else None
+        if not (answer := self._call("claim", self._milliseconds)):
+            return None
+        self.job_id = answer[0][records.ASSIGNMENT.index("id")].decode()
+        return records.to_assignment(*answer)
 
     def renew(self, progress: bytes) -> bool:
         return bool(self._call("renew", self._milliseconds, progress))
 
-    def finish(self, status: Status, fields: Mapping[str, bytes]) -> bool:
-        return bool(self._call("finish", status, *(x for pair in fields.items() for x in pair)))
+    def measurements(self, number: int) -> bytes | None:
+        """One piece; None if the job has ended meanwhile."""
+        found: bytes | None = self._store.redis.hget(
+            payloads.key(self.job_id, "measurements"), number
+        )
+        return found
+
+    def put(self, name: str, number: int, piece: bytes) -> bool:
+        """Store any piece of a result but the first."""
+        return bool(self._call("put_result", name, number, piece))
+
+    def finish(
+        self, status: Status, fields: Mapping[str, bytes], results: Mapping[str, Sequence[bytes]]
+    ) -> Literal[b"done", b"incomplete"] | None:
+        """`incomplete` means that the store has lost some pieces, which must be put again."""
+        texts = json.dumps({name: value.decode() for name, value in fields.items()})
+        firsts = [(name, sum(map(len, pieces)), pieces[0]) for name, pieces in results.items()]
+        return self._call("finish", status, texts, *(x for first in firsts for x in first))  # type: ignore[no-any-return]
 
     def hand_back(self) -> bool:
         """Queue the job again, with this attempt not counted."""

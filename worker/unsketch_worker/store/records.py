@@ -1,7 +1,7 @@
 """The stored form of a job.
 
 Whatever a release has stored must open in every later one. To change the form, raise FORMAT,
-convert older records in `_current`, and keep their samples in tests/stored/.
+convert older records in `lua/upgrade.lua`, and keep their samples in tests/stored/.
 """
 
 import json
@@ -10,19 +10,20 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-import numpy as np
-
-from unsketch.arrays import Array
 from unsketch.spec import JobInfo, Problem
+from unsketch_worker.store.payloads import Packing
 
-FORMAT = 1
+FORMAT = 2
 MAX_ATTEMPTS = 3
+RECORD_BYTES = 3000
+"""About what a job takes in Redis besides its payloads."""
 
 _TIMES = ("created_at", "started_at", "finished_at", "expires_at")
 _DOCUMENTS = ("spec", "progress", "report", "error")
-VIEW = ("format", "owner", "id", "status", "attempts", *_TIMES, *_DOCUMENTS)
+VIEW = ("format", "owner", "id", "status", "attempts", "source", *_TIMES, *_DOCUMENTS)
 """The fields behind a `JobInfo`. All are small."""
-ASSIGNMENT = ("format", "spec", "measurements", "attempts", "memory_limit", "time_limit")
+_INPUT = ("spec", "packing", "measurements_bytes")
+ASSIGNMENT = ("format", "id", *_INPUT, "attempts", "memory_limit", "time_limit")
 
 
 def failure(kind: str, title: str, detail: str, status: int = 500) -> Problem:
@@ -34,6 +35,12 @@ CRASHED = failure(
     "The job kept crashing",
     f"The process that ran this job died {MAX_ATTEMPTS} times, most likely for lack of memory. "
     "Try a lower rank or fewer measurements, or ask the operator to give workers more memory.",
+)
+WENT_SILENT = failure(
+    "crashed",
+    "The job kept crashing",
+    f"Attempts at this job died {MAX_ATTEMPTS} times. The last one's worker went silent: it was "
+    "killed, or cut off from Redis. Submit it again, or ask the operator to see its log.",
 )
 
 
@@ -47,19 +54,12 @@ class Assignment:
     """What a worker needs to run a job. The limits are those in force when it was accepted."""
 
     spec: bytes
-    measurements: bytes
+    packing: Packing
+    measurements_bytes: int
+    first_piece: bytes
     attempt: int
     memory_limit: int
     time_limit: float
-
-
-def pack_measurements(values: Array) -> bytes:
-    # One bit pattern for all lost readings, so that equal jobs have equal fingerprints.
-    return np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes()
-
-
-def unpack_measurements(data: bytes) -> Array:
-    return np.frombuffer(data, "<f8")
 
 
 def _current(names: Sequence[str], values: Sequence[bytes | None]) -> dict[str, bytes]:
@@ -69,14 +69,22 @@ def _current(names: Sequence[str], values: Sequence[bytes | None]) -> dict[str, 
     return fields
 
 
-def to_assignment(values: Sequence[bytes | None]) -> Assignment:
+def to_assignment(values: Sequence[bytes | None], first_piece: bytes) -> Assignment:
     fields = _current(ASSIGNMENT, values)
-    limits = int(fields["memory_limit"]), float(fields["time_limit"])
-    return Assignment(fields["spec"], fields["measurements"], int(fields["attempts"]), *limits)
+    return Assignment(
+        fields["spec"],
+        "gaps" if fields.get("packing") == b"gaps" else "dense",
+        int(fields["measurements_bytes"]),
+        first_piece,
+        int(fields["attempts"]),
+        int(fields["memory_limit"]),
+        float(fields["time_limit"]),
+    )
 
 
-def to_info(values: Sequence[bytes | None], owner: str) -> JobInfo | None:
-    """None for a job that is not there, has expired, or is someone else's."""
+def to_info(report: Sequence[Any], owner: str) -> JobInfo | None:
+    """From the script's `report`. None for a job that is not there, expired, or someone else's."""
+    values, *place = report
     if values[VIEW.index("owner")] != owner.encode():
         return None
     fields: dict[str, Any] = _current(VIEW, values)
@@ -87,4 +95,6 @@ def to_info(values: Sequence[bytes | None], owner: str) -> JobInfo | None:
             fields[name] = json.loads(value) if name in _DOCUMENTS else value.decode()
     if "expires_at" in fields and fields["expires_at"] <= datetime.now(UTC):
         return None
+    if place:
+        fields["ahead"], fields["worker_alive"] = place[0], place[1] > 0
     return JobInfo.model_validate({**fields, "label": fields["spec"].get("label")})

@@ -1,11 +1,10 @@
-"""`transitions.lua` with its names filled in, and how both sides connect to run it."""
+"""The one script, from its parts in `lua/`, with its names filled in."""
 
 import json
 import logging
 from functools import cache
 from importlib.resources import files
 from string import Template
-from typing import Any
 
 from redis import Redis
 from rq import Queue
@@ -13,12 +12,16 @@ from rq.job import Job, JobStatus
 from rq.serializers import JSONSerializer
 from rq.worker_registration import REDIS_WORKER_KEYS, WORKERS_BY_QUEUE_KEY
 
-from unsketch_worker.store import keys, records
+from unsketch_worker.store import keys, payloads, records
 
 RQ_WORKERS = WORKERS_BY_QUEUE_KEY % keys.QUEUE_NAME
 RECONCILE_SECONDS = 1
-CONNECTION_OPTIONS: dict[str, Any] = {"socket_connect_timeout": 2, "socket_timeout": 3}
-"""A silent server must show as an error within seconds."""
+USABLE_SHARE = 0.8
+"""Of `maxmemory`. The rest is for Redis' buffers, and for RQ, which stops in a full server."""
+_DRAFT_SECONDS = 30
+"""How long after its last piece an upload that was never committed is collected."""
+_PARTS = ("records", "payloads", "upgrade", "queue", "transitions", "admission", "reconcile")
+"""Each uses only those before it."""
 
 _log = logging.getLogger("unsketch.store")
 
@@ -31,13 +34,19 @@ def rq_queue(connection: Redis) -> Queue:
 def source() -> str:
     queue = rq_queue(Redis())  # Only asked for names; it never connects.
     names = {name.lower(): value for name, value in vars(keys).items() if name.isupper()}
-    text = files(__package__).joinpath("transitions.lua").read_text()
+    text = "".join(files(__package__).joinpath(f"lua/{part}.lua").read_text() for part in _PARTS)
     return Template(text).substitute(
         names,
         view=json.dumps(records.VIEW)[1:-1],
         assignment=json.dumps(records.ASSIGNMENT)[1:-1],
         max_attempts=records.MAX_ATTEMPTS,
-        crash_problem=records.CRASHED.model_dump_json(),
+        crashed=records.CRASHED.model_dump_json(),
+        went_silent=records.WENT_SILENT.model_dump_json(),
+        record_bytes=records.RECORD_BYTES,
+        payloads=json.dumps(payloads.NAMES)[1:-1],
+        piece_bytes=payloads.PIECE_BYTES,
+        usable_share=USABLE_SHARE,
+        draft_ms=1000 * _DRAFT_SECONDS,
         rq_job=Job.redis_job_namespace_prefix,
         rq_fields=json.dumps(_rq_fields(queue)),
         rq_queue=queue.key,
@@ -59,7 +68,7 @@ def _rq_fields(queue: Queue) -> dict[str, str]:
 
 
 def reconcile_arguments(lease_seconds: float) -> list[str | int]:
-    return ["reconcile", "", round(1000 * max(1.0, 0.3 * lease_seconds))]
+    return ["reconcile", round(1000 * max(1.0, 0.3 * lease_seconds))]
 
 
 def log_taken_away(jobs: list[list[bytes]]) -> None:

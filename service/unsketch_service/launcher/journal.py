@@ -1,0 +1,89 @@
+"""The embedded server's append-only files, after a power cut or worse."""
+
+import logging
+import os
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+from unsketch.errors import UnsketchError
+
+_FOLDER, _MANIFEST = "appendonlydir", "appendonly.aof.manifest"
+_BLOCK = 1 << 20
+
+_log = logging.getLogger("unsketch.server")
+
+
+def cut_padding(data_dir: Path) -> None:
+    """A file system can lengthen a file before it writes, and a power cut then leaves zeros.
+
+    No command ends in a zero, and a job is accepted only after its sync, so none is in them. The
+    server itself drops half a command at the end.
+    """
+    manifest = data_dir / _FOLDER / _MANIFEST
+    lines = manifest.read_text(errors="replace").splitlines() if manifest.exists() else []
+    names = [line.split()[1] for line in lines if line.endswith("type i")]
+    if not names or not (path := manifest.with_name(names[-1])).exists():
+        return
+    size, written = path.stat().st_size, _length_without_zeros(path)
+    if written < size:
+        copy = _keep_copy(data_dir)
+        os.truncate(path, written)
+        _log.warning(
+            "cut the zeros that a power cut left at the end of the append-only file",
+            extra={"bytes": size - written, "copy": str(copy)},
+        )
+
+
+def _length_without_zeros(path: Path) -> int:
+    with path.open("rb") as file:
+        for end in range(path.stat().st_size, 0, -_BLOCK):
+            start = file.seek(max(end - _BLOCK, 0))
+            if kept := file.read(end - start).rstrip(b"\0"):
+                return start + len(kept)
+    return 0
+
+
+def _keep_copy(data_dir: Path) -> Path:
+    copy = data_dir / f"{_FOLDER}-as-found-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
+    try:
+        return Path(shutil.copytree(data_dir / _FOLDER, copy, dirs_exist_ok=True))
+    except OSError:
+        shutil.rmtree(copy, ignore_errors=True)
+        raise UnsketchError(
+            f"The store in {data_dir} must be mended, but a copy of it cannot be kept there first. "
+            "Free some space on its disk, and start again."
+        ) from None
+
+
+def refusal(data_dir: Path, log: str) -> UnsketchError:
+    """For a server that has ended with this log before it answered."""
+    signs = ("bad file format", "corrupt", "rdb ", "aof ", "append only", "append-only", "manifest")
+    complaints = [line.partition(" # ")[2] for line in log.splitlines() if " # " in line]
+    complaints = [line for line in complaints if "WARNING" not in line]
+    if not any(sign in line.lower() for line in complaints for sign in signs):
+        cause = complaints[-1].rstrip(".") if complaints else "it gave no reason"
+        return UnsketchError(
+            f"The embedded server did not start: {cause}. See {data_dir}/store.log."
+        )
+    return UnsketchError(
+        f"The store in {data_dir} is damaged, and was left as it is. Restore a backup into a new "
+        "folder with `unsketch-server restore`, or keep the jobs up to the damage with "
+        "`unsketch-server repair`."
+    )
+
+
+def repair(data_dir: Path, binary: Path) -> Path:
+    """Drop all from the damage on, and give the place of the copy that was made before."""
+    if not (data_dir / _FOLDER).is_dir():
+        raise UnsketchError(f"{data_dir} holds no store. Name the right folder with --data-dir.")
+    copy = _keep_copy(data_dir)
+    # Under this name, the server's binary is its own checker.
+    command = ["valkey-check-aof", "--fix", str(data_dir / _FOLDER / _MANIFEST)]
+    if subprocess.run(command, executable=binary, input=b"y\n", capture_output=True).returncode:
+        raise UnsketchError(
+            f"The damage in {data_dir} is in its snapshot, and cannot be cut away. Restore a "
+            "backup into a new folder with `unsketch-server restore`."
+        )
+    return copy

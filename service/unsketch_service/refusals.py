@@ -1,0 +1,56 @@
+"""The store's reasons not to take a job, in words."""
+
+from fastapi import HTTPException
+from pydantic import ByteSize
+
+from unsketch_service.problems import RETRY_SOON
+from unsketch_service.tenants import Tenant
+from unsketch_worker.store.intake import RefusedError
+
+_LATER = {"Retry-After": "30"}
+_SHARE = "ask the operator to raise UNSKETCH_TENANT_SHARE."
+_REFUSALS: dict[str, tuple[int, str, dict[str, str] | None]] = {
+    "conflict": (409, "This Idempotency-Key was used for a different job. Use a new key.", None),
+    "busy": (
+        429,
+        "The server's queue is full. Try later, or raise UNSKETCH_MAX_QUEUED_JOBS.",
+        RETRY_SOON,
+    ),
+    "queue share": (
+        429,
+        "{tenant} has used up its share of the queue, which is {limit}. Try later, or " + _SHARE,
+        RETRY_SOON,
+    ),
+    "store share": (
+        429,
+        "{tenant} has too little left of its share of the store, which is {room}: with its "
+        f"result, this job may take {{needed}}. Delete old jobs, or {_SHARE}",
+        _LATER,
+    ),
+    "full": (
+        503,
+        "The job store's memory is full: it has {room} for all jobs, and with its result this "
+        "one may take {needed}. Delete old jobs, or give Redis more.",
+        _LATER,
+    ),
+    "disk": (503, "The job store's disk is nearly full. Free some space on it.", _LATER),
+    "evicting": (
+        503,
+        "Redis is set to evict jobs. Set its maxmemory-policy to noeviction.",
+        _LATER,
+    ),
+    "interrupted": (
+        503,
+        "The job store was away while the job was stored, and nothing was queued. Send it again.",
+        RETRY_SOON,
+    ),
+}
+
+
+def explained(refusal: RefusedError, tenant: Tenant) -> HTTPException:
+    status, detail, headers = _REFUSALS[refusal.reason]
+    room, size = (
+        ByteSize(n).human_readable(separator=" ") for n in (refusal.limit, refusal.needed)
+    )
+    facts = {"tenant": tenant.title, "limit": refusal.limit, "room": room, "needed": size}
+    return HTTPException(status, detail.format(**facts), headers)

@@ -1,0 +1,47 @@
+"""Who is asking, by their key, and how much of the server is theirs."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+from unsketch_service.settings import Settings
+
+
+@dataclass(frozen=True)
+class Tenant:
+    owner: str
+    """The name that its jobs are stored under. It never holds a key."""
+    title: str
+    """How a message begins that is about it."""
+    share: float = 1.0
+    adopts: list[str] = field(default_factory=list)
+    """The owners of the jobs that its keys sent before they had a name."""
+
+    def part_of(self, limit: int) -> int:
+        return max(1, int(self.share * limit))
+
+
+EVERYONE = Tenant("anonymous", "This server")
+
+
+def _digest(key: str) -> str:
+    return hashlib.sha256(key.encode()).hexdigest()[:32]
+
+
+class Tenants:
+    def __init__(self, settings: Settings) -> None:
+        pairs = (entry.get_secret_value().partition(":") for entry in settings.tenants)
+        names = {_digest(key): name for name, _, key in pairs}
+        nameless = {_digest(key.get_secret_value()) for key in settings.api_keys} - names.keys()
+        share = settings.tenant_share or 1 / max(1, len({*names.values()}) + len(nameless))
+        self._by_digest = {
+            d: Tenant(d, f"This API key's tenant ({d[:8]})", share) for d in nameless
+        }
+        self.named = []
+        for name in {*names.values()}:
+            digests = [digest for digest in names if names[digest] == name]
+            self.named.append(Tenant(f"tenant-{name}", f'Tenant "{name}"', share, digests))
+            self._by_digest |= dict.fromkeys(digests, self.named[-1])
+
+    def find(self, key: str) -> Tenant | None:
+        """Only a digest is compared, so the time taken tells nothing about any key."""
+        return self._by_digest.get(_digest(key)) if self._by_digest else EVERYONE

@@ -1,0 +1,141 @@
+"""A process that parses uploads. A parser holds the GIL for seconds, and a file can crash one.
+
+Messages are a length and bytes. The API sends a content type, the body in pieces, and an empty
+message. The parser answers with a manifest or a refusal, as JSON. It then gives the packed
+measurements' pieces by their number, until an empty message.
+"""
+
+import asyncio
+import contextlib
+import dataclasses
+import json
+import logging
+import os
+import signal
+import socket
+import struct
+import sys
+from collections.abc import Iterator
+from multiprocessing.connection import Connection
+
+from unsketch.errors import InvalidInputError, invalid
+from unsketch_service.settings import Settings
+from unsketch_service.uploads import parsing
+from unsketch_worker import logs
+from unsketch_worker.processes import be_expendable, end_with_parent, reap, start_module
+from unsketch_worker.store import payloads
+from unsketch_worker.store.jobs import Manifest
+
+_LENGTH = struct.Struct("!i")
+"""As `multiprocessing.connection` frames a message."""
+_MAX_SECONDS = 120
+_CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
+_UNREADABLE = "Save it again, or send the measurements as .npy."
+
+
+class ParserLostError(Exception):
+    """The process was ended from outside, most likely for lack of memory."""
+
+
+class Parser:
+    """The API's end. The process is started when it is first needed, and after each death."""
+
+    def __init__(self) -> None:
+        self._is_running = False
+        self._is_in_step = True
+
+    async def parse(self, content_type: str, body: memoryview) -> Manifest:
+        if self._is_running and self._process.poll() is not None:
+            self.close()
+        if not self._is_running:
+            await self._start()
+        try:
+            async with asyncio.timeout(_MAX_SECONDS):
+                answer = json.loads(await self._ask(_messages(content_type, body)))
+        except TimeoutError:
+            cause = f"The upload takes more than {_MAX_SECONDS} s to read."
+            raise invalid("/measurements", f"{cause} {_UNREADABLE}") from None
+        if "refusal" in answer:
+            raise InvalidInputError(*answer["refusal"])
+        return Manifest(**answer)
+
+    async def piece(self, number: int) -> bytes:
+        return await self._ask(iter([str(number).encode()]))
+
+    def finish(self) -> None:
+        """Let it free the job. One that was interrupted cannot be trusted with the next."""
+        if not self._is_in_step:
+            self.close()
+        elif self._is_running:
+            self._writer.write(_LENGTH.pack(0))
+
+    def close(self) -> None:
+        if self._is_running:
+            self._writer.close()
+            reap(self._process)
+        self._is_running, self._is_in_step = False, True
+
+    async def _start(self) -> None:
+        ours, theirs = socket.socketpair()
+        self._reader, self._writer = await asyncio.open_connection(sock=ours, limit=1 << 20)
+        with theirs:
+            shared = [theirs.fileno()]
+            self._process = start_module(__name__, *shared, environment={}, pass_fds=shared)
+        self._is_running = True
+
+    async def _ask(self, messages: Iterator[bytes]) -> bytes:
+        self._is_in_step = False
+        try:
+            for message in messages:
+                self._writer.write(_LENGTH.pack(len(message)) + message)
+                await self._writer.drain()
+                await asyncio.sleep(0)  # While the socket has room, `drain` yields to nobody.
+            (length,) = _LENGTH.unpack(await self._reader.readexactly(_LENGTH.size))
+            answer = await self._reader.readexactly(length)
+        except (ConnectionError, asyncio.IncompleteReadError):
+            if -await asyncio.to_thread(reap, self._process, 1) in _CRASHES:
+                raise invalid("/measurements", f"The file is damaged. {_UNREADABLE}") from None
+            raise ParserLostError from None
+        self._is_in_step = True
+        return answer
+
+
+def _messages(content_type: str, body: memoryview) -> Iterator[bytes]:
+    yield content_type.encode("latin-1")
+    yield from payloads.pieces(body)
+    yield b""
+
+
+def _serve_one(pipe: Connection, settings: Settings) -> None:
+    content_type, chunks = pipe.recv_bytes().decode("latin-1"), iter(pipe.recv_bytes, b"")
+    data = memoryview(b"")
+    try:
+        manifest, data = parsing.parse(content_type, chunks, settings)
+        answer = dataclasses.asdict(manifest)
+    except InvalidInputError as error:
+        answer = {"refusal": [str(error), error.errors]}
+    except (EOFError, ConnectionError, MemoryError):
+        raise
+    except Exception:
+        logging.getLogger("unsketch.api").exception("an upload could not be parsed")
+        answer = {"refusal": [f"The upload cannot be read. {_UNREADABLE}"]}
+    for _ in chunks:
+        pass
+    pipe.send_bytes(json.dumps(answer).encode())
+    for number in iter(pipe.recv_bytes, b""):
+        pipe.send_bytes(payloads.piece(data, int(number)))
+
+
+def main() -> None:
+    end_with_parent()
+    be_expendable()
+    os.nice(5)  # Answering others comes first.
+    settings, pipe = Settings(), Connection(int(sys.argv[1]))
+    logs.configure(settings.log_level)
+    with contextlib.suppress(EOFError, ConnectionError):
+        while True:
+            _serve_one(pipe, settings)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""Which uploads are received now, and which wait.
+
+There are two lanes, so that a modest upload never waits behind large ones. Each has a budget of
+bytes and its own parsers. An upload that finds no room is simply not read until there is some.
+"""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import AsyncIterator
+
+from fastapi import HTTPException, Request
+
+from unsketch_service.problems import RETRY_SOON
+from unsketch_service.settings import Settings
+from unsketch_service.tenants import Tenant
+from unsketch_service.uploads import bodies, parsing
+from unsketch_service.uploads.parser import Parser, ParserLostError
+from unsketch_worker.store.intake import Payload
+from unsketch_worker.store.jobs import Manifest
+
+_MODEST_BYTES, _MODEST_BUDGET = 1 << 20, 48 << 20
+_PARSERS_PER_LANE = 2
+_PATIENCE_SECONDS = 45
+"""Less than a proxy's usual 60."""
+
+
+class _Lane:
+    def __init__(self, budget: int) -> None:
+        self._budget = budget
+        self._taken: Counter[str] = Counter()
+        self._freed = asyncio.Event()
+        self.parsers = [Parser() for _ in range(_PARSERS_PER_LANE)]
+        # The last used comes first, so the second is started only if two are needed at once.
+        self._idle: asyncio.LifoQueue[Parser] = asyncio.LifoQueue()
+        for parser in self.parsers:
+            self._idle.put_nowait(parser)
+
+    def _refusal(self, tenant: Tenant, size: int) -> str | None:
+        """One upload alone always has room, whatever its size."""
+        own, total = self._taken[tenant.owner], self._taken.total()
+        if own and tenant.share < 1 and own + size > tenant.part_of(self._budget):
+            return f"{tenant.title} has its share of uploads under way."
+        return "Too many uploads are under way." if total and total + size > self._budget else None
+
+    @contextlib.asynccontextmanager
+    async def room(self, tenant: Tenant, size: int) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                while refusal := self._refusal(tenant, size):
+                    self._freed.clear()
+                    await self._freed.wait()
+        except TimeoutError:
+            detail = f"{refusal} Try again in a moment, or raise UNSKETCH_MAX_UPLOAD_MEMORY."
+            raise HTTPException(429, detail, RETRY_SOON) from None
+        self._taken[tenant.owner] += size
+        try:
+            yield
+        finally:
+            self._taken[tenant.owner] -= size
+            self._freed.set()
+
+    @contextlib.asynccontextmanager
+    async def parser(self) -> AsyncIterator[Parser]:
+        parser = await self._idle.get()
+        try:
+            yield parser
+        except ParserLostError:
+            detail = "The process that read the upload was killed, so nothing was queued. "
+            detail += "Try again, or ask the operator to give the API more memory."
+            raise HTTPException(503, detail, RETRY_SOON) from None
+        finally:
+            parser.finish()
+            self._idle.put_nowait(parser)
+
+
+class Reception:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._modest, self._large = _Lane(_MODEST_BUDGET), _Lane(settings.max_upload_memory)
+
+    @contextlib.asynccontextmanager
+    async def job(
+        self, request: Request, tenant: Tenant
+    ) -> AsyncIterator[tuple[Manifest, Payload]]:
+        """The request's job and its packed measurements, which last as long as the block."""
+        settings = self._settings
+        kind, body = bodies.content_type(request, may_be_form=True), bodies.Body(request, settings)
+        await body.receive(bodies.SMALL_BYTES)
+        is_small = body.size <= bodies.SMALL_BYTES
+        if is_small and (plain := parsing.parse_if_plain(kind, bytes(body.view()), settings)):
+            yield plain[0], Payload.of(plain[1])
+            return
+        async with contextlib.AsyncExitStack() as held:
+            held.callback(body.drop)
+            lane = self._modest
+            if not is_small and (body.declared or 0) <= _MODEST_BYTES:
+                await held.enter_async_context(lane.room(tenant, body.declared or _MODEST_BYTES))
+                await body.receive(_MODEST_BYTES)
+            if not body.is_whole:
+                lane, size = self._large, body.declared or settings.max_body_bytes
+                await held.enter_async_context(lane.room(tenant, size))
+                await body.receive(size)
+            parser = await held.enter_async_context(lane.parser())
+            manifest = await parser.parse(kind, body.view())
+            body.drop()
+            yield manifest, Payload(manifest.measurements_bytes, parser.piece)
+
+    def close(self) -> None:
+        for parser in (*self._modest.parsers, *self._large.parsers):
+            parser.close()
