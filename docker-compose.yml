@@ -5,11 +5,15 @@
 x-settings: &settings
   UNSKETCH_REDIS_URL: redis://:${REDIS_PASSWORD:-unsketch}@redis:6379/0
   UNSKETCH_LEASE_SECONDS:
+  UNSKETCH_GRACE_SECONDS:
   UNSKETCH_BLAS_THREADS:
   UNSKETCH_LOG_LEVEL:
 
 x-unsketch: &unsketch
-  build: .
+  build:
+    context: .
+    args:
+      BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
   restart: unless-stopped
   stop_grace_period: 15s
   read_only: true
@@ -22,8 +26,29 @@ x-unsketch: &unsketch
 
 services:
   redis:
-    image: redis:7.4-alpine
+    image: ${REDIS_IMAGE:-redis:7.4-alpine}
     user: redis
+    # Redis knows no GiB and no fractions, so its --maxmemory is turned into bytes.
+    entrypoint:
+      - sh
+      - -ec
+      - |
+        for word; do
+          shift
+          [ "$$last" != --maxmemory ] || word=$$(echo "$$word" | awk '{
+            size = tolower($$0); gsub(/ /, "", size); unit = size; sub(/^[0-9.]+/, "", unit)
+            if (size !~ /^[0-9]+(\.[0-9]+)?([kmgt]i?)?b?$$/) {
+              print "REDIS_MAXMEMORY cannot be read. Write it as in 8GiB." > "/dev/stderr"; exit 1
+            }
+            power = unit ~ /^[kmgt]/ ? index("kmgt", substr(unit, 1, 1)) : 0
+            for (bytes = size + 0; power > 0; power--) bytes *= length(unit) > 1 ? 1024 : 1000
+            printf "%.0f", bytes
+          }')
+          set -- "$$@" "$$word"
+          last=$$word
+        done
+        exec "$$@"
+      - sh
     command:
       - redis-server
       - --appendonly
@@ -53,12 +78,17 @@ services:
     environment:
       <<: *settings
       UNSKETCH_API_KEYS:
+      UNSKETCH_TENANTS:
+      UNSKETCH_TENANT_SHARE:
+      UNSKETCH_ROOT_PATH:
       # Inside its container the API must listen on every address, but it is published on loopback
-      # alone. Set UNSKETCH_API_KEYS before you change that in `ports`.
+      # alone. Set keys before you change that in `ports`.
       UNSKETCH_ALLOW_UNAUTHENTICATED: "true"
       UNSKETCH_ALLOWED_HOSTS: ${UNSKETCH_ALLOWED_HOSTS:-api}
       UNSKETCH_RETENTION_SECONDS:
       UNSKETCH_MAX_BODY_BYTES:
+      UNSKETCH_MAX_UPLOAD_MEMORY:
+      UNSKETCH_UPLOAD_STALL_SECONDS:
       UNSKETCH_MAX_JSON_DEPTH:
       UNSKETCH_MAX_TEXT_CELLS:
       UNSKETCH_MAX_MODES:
@@ -86,6 +116,8 @@ services:
     <<: *unsketch
     command: [unsketch-server, worker]
     environment: *settings
+    # The grace, and 15 s more.
+    stop_grace_period: ${UNSKETCH_GRACE_SECONDS:-0}s15000ms
     networks: [store]
     healthcheck:
       test: [CMD, unsketch-server, worker, --check]

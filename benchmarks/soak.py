@@ -1,4 +1,4 @@
-"""Jobs submitted while random parts of the service are killed, frozen and restarted.
+"""Two tenants' jobs, some large, while parts of the service are killed, frozen and failed over.
 
 Every accepted job must end exactly once, with the tensor that was measured.
 """
@@ -13,13 +13,18 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from benchmarks.harness import options, row, table
-from benchmarks.problems import SUCCESS, Trial
-from benchmarks.services import Service, frozen, is_alive, slow_job
-from unsketch import Job, JobNotFoundError, WaitTimeoutError
+from benchmarks.links import Relay
+from benchmarks.problems import SUCCESS, Trial, draw
+from benchmarks.services import RedisServer, Service, frozen, is_alive, redis_url, slow_job, until
+from unsketch import Client, Job, JobNotFoundError, WaitTimeoutError
 
 LEASE = 2.0
+KEYS = {"optics": "first-key", "lab": "second-key"}
 FAULTS = (
     "horse",
     "worker",
@@ -29,7 +34,35 @@ FAULTS = (
     "frozen worker",
     "frozen store",
     "SIGTERM",
+    "planned failover",
+    "failover after a crash",
 )
+
+
+class Stores:
+    """A primary and its replica behind one address, as a managed Redis has them."""
+
+    def __init__(self, primary: RedisServer, replica: RedisServer, address: Relay) -> None:
+        self.primary, self._replica, self._address = primary, replica, address
+
+    def restart(self) -> None:
+        self.primary.stop(signal.SIGKILL)
+        self.primary.start()
+
+    def fail_over(self, *, planned: bool) -> None:
+        old, new = self.primary, self._replica
+        new.follow(old)
+        if planned:  # Writes stop until the replica has caught up, and the two change places.
+            old.redis.execute_command("FAILOVER")
+            until(lambda: old.redis.info("replication")["master_failover_state"] == "no-failover")
+            time.sleep(1)
+        else:
+            old.stop(signal.SIGKILL)
+            new.redis.replicaof("NO", "ONE")
+        self._address.target, self.primary, self._replica = new.port, new, old
+        if not planned:
+            old.start()
+        old.follow(new)
 
 
 def kill(pids: list[int]) -> None:
@@ -38,43 +71,59 @@ def kill(pids: list[int]) -> None:
             os.kill(pid, signal.SIGKILL)
 
 
-def inflict(fault: str, service: Service, rng: random.Random) -> None:
-    parts = {part: service.pids(part) for part in ("worker", "api", "store")}
+def inflict(fault: str, service: Service, stores: Stores, rng: random.Random) -> None:
+    parts = {part: service.pids(part) for part in ("worker", "api")}
     latest = [
         event for event in service.events("job started")[-2:] if event["pid"] in parts["worker"]
     ]
     parts["horse"] = [event["horse_pid"] for event in latest if is_alive(event["horse_pid"])]
-    if fault in ("everything", "SIGTERM"):
+    parts["store"] = [stores.primary.process.pid]
+    if "failover" in fault:
+        stores.fail_over(planned="planned" in fault)
+    elif fault == "store":
+        stores.restart()
+    elif fault in ("everything", "SIGTERM"):
         if fault == "everything":
             kill([service.process.pid, *(pid for pids in parts.values() for pid in pids)])
+            stores.restart()
         service.stop()
         service.start()
         service.await_ready()
-        return
-    candidates = parts[fault.removeprefix("frozen ")]
-    victims = rng.sample(candidates, min(1, len(candidates)))
-    if fault in parts:
-        kill(victims)
     else:
-        with frozen(*victims):
-            time.sleep(3 * LEASE)
+        candidates = parts[fault.removeprefix("frozen ")]
+        victims = rng.sample(candidates, min(1, len(candidates)))
+        if fault in parts:
+            kill(victims)
+        else:
+            with frozen(*victims):
+                time.sleep(3 * LEASE)
 
 
-def submit_all(service: Service, seeds: range) -> list[tuple[Trial, Job]]:
+def problem(seed: int) -> tuple[Trial, dict[str, Any]]:
+    """Mostly small. One in 50 takes a second, and one in 100 sends 2.4 MB or gets 0.5 MB back."""
+    if seed % 50 == 0:
+        return slow_job(1, seed)
+    if seed % 200 == 1:
+        return Trial.random((4, 3, 2), {"tucker": 1}, 300_000, seed), {"rank": 1}
+    if seed % 200 == 101:
+        truth = draw((40,) * 3, {"tucker": 20}, np.random.default_rng(seed)).to_tensor()
+        truth = truth.cumsum(0).cumsum(1).cumsum(2)
+        return Trial.of(truth, truth.size, seed, kind="hadamard"), {}
+    return Trial.random((8, 7, 6), {"tucker": 2}, 300, seed), {"rank": 2}
+
+
+def submit_all(client: Client, seeds: range) -> list[tuple[Trial, Job]]:
     submitted = []
     for seed in seeds:
-        trial, solver = slow_job(1, seed)
-        arguments = solver if seed % 2 else {}
-        submitted.append(
-            (trial, service.client.submit(trial.operator, trial.measurements, **arguments))
-        )
-        time.sleep(0.2)
+        trial, arguments = problem(seed)
+        submitted.append((trial, client.submit(trial.operator, trial.measurements, **arguments)))
+        time.sleep(0.05)
     return submitted
 
 
 def fate(trial: Trial, job: Job, deadline: float) -> str:
     try:
-        job.wait(max(1, deadline - time.monotonic()))
+        job.refresh().wait(max(1, deadline - time.monotonic()))
     except JobNotFoundError:
         return "lost"
     except WaitTimeoutError:
@@ -86,28 +135,32 @@ def fate(trial: Trial, job: Job, deadline: float) -> str:
 
 def main() -> None:
     chosen = options(__doc__)
-    seeds, rng = (
-        range(chosen.seed, chosen.seed + (60 if chosen.quick else 500)),
-        random.Random(chosen.seed),
-    )
-    faults: Counter[str] = Counter()
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Service(Path(folder), workers=2, lease_seconds=LEASE) as service,
-        ThreadPoolExecutor(1) as pool,
-    ):
-        submitting = pool.submit(submit_all, service, seeds)
-        while not submitting.done():
+    seeds = range(chosen.seed, chosen.seed + (500 if chosen.quick else 5000))
+    rng, faults = random.Random(chosen.seed), Counter[str]()
+    with contextlib.ExitStack() as stack:
+        enter = stack.enter_context
+        folder = Path(enter(tempfile.TemporaryDirectory()))
+        primary, replica = (enter(RedisServer(folder / name)) for name in "ab")
+        replica.follow(primary)
+        stores = Stores(primary, replica, address := enter(Relay(primary.port)))
+        tenants = ",".join(f"{name}:{key}" for name, key in KEYS.items())
+        settings = {"redis_url": redis_url(address.port), "tenants": tenants, "workers": 2}
+        service = enter(Service(folder, lease_seconds=LEASE, **settings))
+        clients = [enter(Client(service.url, api_key=key, retry_for=300)) for key in KEYS.values()]
+        pool, half = enter(ThreadPoolExecutor(2)), len(seeds) // 2
+        submitting = [
+            pool.submit(submit_all, *pair)
+            for pair in zip(clients, (seeds[:half], seeds[half:]), strict=True)
+        ]
+        while not all(future.done() for future in submitting):
             for fault in rng.sample(FAULTS, len(FAULTS)):
-                time.sleep(rng.uniform(0.5, 3))
-                inflict(fault, service, rng)
+                time.sleep(rng.uniform(1, 6))
+                inflict(fault, service, stores, rng)
                 faults[fault] += 1
-        submitted, deadline = submitting.result(), time.monotonic() + 600
-        fates = Counter(fate(trial, job, deadline) for trial, job in submitted)
-        with service.redis() as redis:
-            totals = {
-                name.decode(): int(n) for name, n in redis.hgetall("unsketch:counters").items()
-            }
+        deadline = time.monotonic() + 600
+        fates = Counter(fate(*pair, deadline) for future in submitting for pair in future.result())
+        counters = stores.primary.redis.hgetall("unsketch:counters")
+        totals = {name.decode(): int(count) for name, count in counters.items()}
         fates["doubled"] = totals["submitted"] - len(seeds)
         fates["ended twice"] = max(
             0, totals["succeeded"] + totals.get("failed", 0) - totals["submitted"]

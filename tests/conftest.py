@@ -3,6 +3,7 @@ import benchmarks  # noqa: F401, I001  (It sets one BLAS thread, so it comes bef
 import hypothesis
 import pytest
 
+from benchmarks.links import Relay
 from benchmarks.services import Service
 
 hypothesis.settings.register_profile(
@@ -30,3 +31,15 @@ def start(tmp_path, request):
         return process
 
     return start
+
+
+@pytest.fixture
+def relay(request):
+    """Starts a relay to a port of the test's own."""
+
+    def relay(*arguments):
+        started = Relay(*arguments)
+        request.addfinalizer(started.__exit__)
+        return started
+
+    return relay

@@ -1,4 +1,5 @@
 import io
+import json
 import os
 import shutil
 import subprocess
@@ -85,3 +86,19 @@ def drawn_photograph(side):
     """A still with three colours, which differ in their tones."""
     grey = drawn_clip((side, side, 1))
     return np.concatenate([grey, 0.5 * grey**2, 1 + 0.3 * np.sin(2 * grey)], axis=2)
+
+
+def post_file(http, content, operator, headers=None, **spec):
+    data = {"spec": json.dumps({"operator": operator.to_dict(), **spec})}
+    return http.post("/v1/jobs", data=data, files={"measurements": content}, headers=headers)
+
+
+def long_trial(count=100_000):
+    """Quick to solve, with measurements of several pieces."""
+    return Trial.random((4, 3, 2), {"tucker": 1}, count, 0)
+
+
+def stored_keys(redis):
+    """All but those that outlast every job."""
+    lasting = (b"rq:worker", b"rq:queues", b"unsketch:counters")
+    return sorted(name.decode() for name in redis.scan_iter() if not name.startswith(lasting))

@@ -108,10 +108,11 @@ def restore(
 def repair(data_dir: DataDir = None) -> None:
     """Cut a damaged embedded store back to its last sound state, after keeping a copy."""
     settings = _configure(data_dir=data_dir, port=0)
+    from unsketch_service.launcher import journal
     from unsketch_service.launcher.embedded import EmbeddedServer
 
     with EmbeddedServer(settings.data_dir, int(settings.store_memory)) as embedded:
-        copy = embedded.repair()
+        copy = journal.repair(embedded.folder)
     print(f"All that came after the damage is dropped. The store as it was is in {copy}")
 
 

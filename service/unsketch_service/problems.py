@@ -79,8 +79,8 @@ async def _respond(request: Request, error: Exception) -> Response:
         place = forwarding.address(request, f"/v1/jobs/{error.job_id}")
         detail = (
             "The job store went silent as the job was committed, so it is unknown whether the job "
-            f"was queued. Ask for {place}: 404 then means that it was not. With an Idempotency-Key, "
-            "just send it again."
+            f"was queued. Ask for {place}: 404 then means that it was not. With an "
+            "Idempotency-Key, just send it again."
         )
         headers = {**RETRY_SOON, "Location": place}
         return problem(503, detail, headers, type=OUTCOME_UNKNOWN, job_id=error.job_id)

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 
+import pytest
 import yaml
 
 from benchmarks.services import RedisServer, Service, Worker, slow_job, until
@@ -22,6 +23,26 @@ def test_compose_accepts_the_file_and_it_is_safe_by_default():
     assert all(service["restart"] and service["healthcheck"] for service in SERVICES.values())
     known = {f"UNSKETCH_{name.upper()}" for name in Settings.model_fields}
     assert set(SERVICES["api"]["environment"]) | set(SERVICES["worker"]["environment"]) <= known
+    of_the_host = {
+        f"UNSKETCH_{n}"
+        for n in ["HOST", "PORT", "WORKERS", "DATA_DIR", "STORE_MEMORY", "MIN_FREE_DISK"]
+    }
+    assert set(SERVICES["api"]["environment"]) == known - of_the_host
+
+
+@pytest.mark.parametrize(
+    ("size", "meant"),
+    [("8GiB", 8 << 30), ("4gb", 4 << 30), ("1.5 Gi", 3 << 29), ("2g", 2 * 10**9), ("999", 999)],
+)
+def test_redis_gets_its_memory_in_bytes(size, meant):
+    entrypoint = [word.replace("$$", "$") for word in SERVICES["redis"]["entrypoint"]]
+
+    def run(size):
+        words = ["echo", "--maxmemory", size, "a  b"]
+        return subprocess.run([*entrypoint, *words], capture_output=True, text=True)
+
+    assert run(size).stdout == f"--maxmemory {meant} a  b\n"
+    assert (run(f"{size}x").stdout, "8GiB" in run(f"{size}x").stderr) == ("", True)
 
 
 def test_two_apis_and_two_workers_share_nothing_but_redis(start):

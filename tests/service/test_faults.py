@@ -11,6 +11,7 @@ import pytest
 
 from benchmarks.services import RedisServer, Service, Worker, frozen, is_alive, until
 from tests.helpers import body, command, problem, running_job, small_trial
+from unsketch_service.settings import Settings
 
 QUICK = {"lease_seconds": 1.5}
 
@@ -146,6 +147,8 @@ def test_what_prevents_a_start_gets_one_clear_line(service, tmp_path):
         (["serve", "--port", 0, "--host", "0.0.0.0"], {}, "UNSKETCH_ALLOW_UNAUTHENTICATED"),
         (["serve"], {"max_body_bytes": "lots"}, "UNSKETCH_MAX_BODY_BYTES"),
         (["worker"], {"redis_url": "localhost:hunter2"}, "redis://"),
+        (["worker"], {"redis_url": "redis://:hunter2@127.0.0.1:1?ssl=true"}, "rediss://"),
+        (["serve"], {"tenants": "hunter2"}, "name:key"),
         (["worker"], {}, "UNSKETCH_REDIS_URL"),
     ):
         ran = command("unsketch-server", *arguments, cwd=tmp_path, **settings)
@@ -196,7 +199,8 @@ def test_a_full_redis_refuses_new_jobs_and_finishes_the_old(start):
     redis = start(RedisServer, "--maxmemory", "6mb", "--maxmemory-policy", "volatile-lru")
     service = start(Service, redis_url=redis.url, workers=0)
     request = body()
-    request["measurements"] += [None] * 40_000
+    trial = small_trial()
+    request["measurements"] = trial.operator.measure(trial.truth, 40_000).tolist()
     answers = [service.http.post("/v1/jobs", json=request) for _ in range(20)]
     assert "memory is full" in problem(answers[-1], 503)["detail"]
     accepted = [answer.json()["id"] for answer in answers if answer.status_code == 202]
@@ -235,3 +239,24 @@ def test_a_full_disk_refuses_new_jobs_and_loses_none(small_disk, start):
     filler.unlink()
     assert_recovered(trial, job, [1])
     assert_recovered(trial, service.client.submit(trial.operator, trial.measurements), [1])
+
+
+def test_an_api_that_stops_answering_is_restarted(start):
+    service = start(Service, workers=0)
+    with frozen(*service.pids("api")):
+        assert service.http.get("/healthz").status_code == 200
+    assert service.events("part stopped answering", part="api")
+
+
+@pytest.mark.parametrize(("module", "part"), [("uvicorn", "api"), ("scipy", "worker")])
+def test_a_part_that_cannot_start_ends_the_server(module, part, tmp_path, monkeypatch):
+    (tmp_path / f"{module}.py").write_text("raise ImportError('a broken install')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    ran = command("unsketch-server", "serve", "--port", 0, cwd=tmp_path)
+    assert (ran.returncode, ran.stdout) == (1, "")
+    assert "a broken install" in ran.stderr
+    assert f"The {part} cannot start" in ran.stderr.splitlines()[-1]
+
+
+def test_the_port_that_kubernetes_sets_is_ignored():
+    assert Settings(port="tcp://10.0.0.1:80").port == 8000

@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.problems import CUBE, Trial
 from benchmarks.services import Service, is_alive, slow_job, until
-from tests.helpers import body, load, npy, problem, running_job, small_trial
+from tests.helpers import body, load, npy, problem, running_job, small_trial, stored_keys
 from unsketch.solvers import recover
 
 WAIT = {"Prefer": "wait=50"}
@@ -229,7 +229,7 @@ def test_expired_jobs_leave_no_keys(start):
     job = service.http.post("/v1/jobs", json=body(), headers=key | WAIT).json()
     assert job["status"] == "succeeded"
     with service.redis() as redis:
-        lasting = (b"rq:worker", b"rq:queues", b"unsketch:counters")
-        until(lambda: all(name.startswith(lasting) for name in redis.keys()))  # noqa: SIM118
+        until(lambda: not stored_keys(redis))
+        assert redis.hget("unsketch:counters", "reserved") == b"0"
     problem(service.http.get(job["links"]["result"]), 404)
     assert service.http.post("/v1/jobs", json=body(), headers=key).json()["id"] != job["id"]

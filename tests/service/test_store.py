@@ -32,11 +32,11 @@ def test_only_the_current_lease_can_act(idle):
     assert current.claim() is None
     assert until(current.claim).attempt == 2
     assert not any(
-        [stale.renew(b""), stale.finish("failed", {}), stale.hand_back(), stale.report_crash()]
+        [stale.renew(b""), stale.finish("failed", {}, {}), stale.hand_back(), stale.report_crash()]
     )
     assert (job.refresh().status, job.info.attempts) == ("running", 2)
     job.cancel()
-    assert not current.finish("succeeded", {})
+    assert not current.finish("succeeded", {}, {})
     assert job.refresh().status == "cancelled"
 
 

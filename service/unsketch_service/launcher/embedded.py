@@ -119,9 +119,6 @@ class EmbeddedServer:
                 raise journal.refusal(self.folder, log.decode(errors="replace"))
             time.sleep(0.01)
 
-    def repair(self) -> Path:
-        return journal.repair(self.folder, get_binary_path())
-
     def running_url(self) -> str | None:
         """That of the server on this folder, whoever has started it, if it answers."""
         try:

@@ -2,10 +2,11 @@
 
 import logging
 import os
+import re
 import shutil
-import subprocess
 import time
 from pathlib import Path
+from typing import BinaryIO
 
 from unsketch.errors import UnsketchError
 
@@ -15,17 +16,23 @@ _BLOCK = 1 << 20
 _log = logging.getLogger("unsketch.server")
 
 
+def _journals(data_dir: Path) -> list[Path]:
+    """The files of commands that follow the snapshot, in order."""
+    manifest = data_dir / _FOLDER / _MANIFEST
+    lines = manifest.read_text(errors="replace").splitlines() if manifest.exists() else []
+    paths = [manifest.with_name(line.split()[1]) for line in lines if line.endswith(" type i")]
+    return [path for path in paths if path.exists()]
+
+
 def cut_padding(data_dir: Path) -> None:
     """A file system can lengthen a file before it writes, and a power cut then leaves zeros.
 
     No command ends in a zero, and a job is accepted only after its sync, so none is in them. The
     server itself drops half a command at the end.
     """
-    manifest = data_dir / _FOLDER / _MANIFEST
-    lines = manifest.read_text(errors="replace").splitlines() if manifest.exists() else []
-    names = [line.split()[1] for line in lines if line.endswith("type i")]
-    if not names or not (path := manifest.with_name(names[-1])).exists():
+    if not (paths := _journals(data_dir)):
         return
+    path = paths[-1]
     size, written = path.stat().st_size, _length_without_zeros(path)
     if written < size:
         copy = _keep_copy(data_dir)
@@ -74,16 +81,39 @@ def refusal(data_dir: Path, log: str) -> UnsketchError:
     )
 
 
-def repair(data_dir: Path, binary: Path) -> Path:
+def repair(data_dir: Path) -> Path:
     """Drop all from the damage on, and give the place of the copy that was made before."""
-    if not (data_dir / _FOLDER).is_dir():
-        raise UnsketchError(f"{data_dir} holds no store. Name the right folder with --data-dir.")
-    copy = _keep_copy(data_dir)
-    # Under this name, the server's binary is its own checker.
-    command = ["valkey-check-aof", "--fix", str(data_dir / _FOLDER / _MANIFEST)]
-    if subprocess.run(command, executable=binary, input=b"y\n", capture_output=True).returncode:
-        raise UnsketchError(
-            f"The damage in {data_dir} is in its snapshot, and cannot be cut away. Restore a "
-            "backup into a new folder with `unsketch-server restore`."
-        )
-    return copy
+    paths = _journals(data_dir)
+    for place, path in enumerate(paths):
+        if (sound := _sound_length(path)) < path.stat().st_size:
+            copy = _keep_copy(data_dir)
+            for later in paths[:place:-1]:
+                os.truncate(later, 0)
+            os.truncate(path, sound)
+            return copy
+    raise UnsketchError(
+        f"{data_dir} has no damage that can be cut away. If its store does not start, restore a "
+        "backup into a new folder with `unsketch-server restore`."
+    )
+
+
+def _sound_length(path: Path) -> int:
+    """Up to the end of the last whole command or transaction."""
+    sound, in_transaction = 0, False
+    with path.open("rb") as file:
+        while name := _next_command(file):
+            in_transaction = name == b"MULTI" or (in_transaction and name != b"EXEC")
+            sound = sound if in_transaction else file.tell()
+    return sound
+
+
+def _next_command(file: BinaryIO) -> bytes | None:
+    """Its name. A command is a count of words, and each word is its length and its bytes."""
+    words = []
+    count = re.fullmatch(rb"\*(\d{1,9})\r\n", file.readline(20))
+    for _ in range(int(count[1]) if count else 0):
+        length = re.fullmatch(rb"\$(\d{1,9})\r\n", file.readline(20))
+        words.append(file.read(int(length[1]))[:20] if length else b"")
+        if not length or file.read(2) != b"\r\n":
+            return None
+    return words[0].upper() if words and words[0].isalpha() else None

@@ -55,7 +55,7 @@ def _ceiling(fit: Fit, ranks: Ranks | None) -> Ranks:
 
 
 def complete(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
-    readings, ceiling = fit.readings, _ceiling(fit, ranks)
+    readings, ceiling, first = fit.readings, _ceiling(fit, ranks), fit
     fit = climb(fit, ranks, run)
     for attempt, sweeps in enumerate(_ROUNDS):
         if run.is_met_by(fit.residual) or run.exhausted:
@@ -68,6 +68,9 @@ def complete(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
         direct = sweeps * sweep_work(readings, roomy, direct=True) <= _budget(fit, ranks)
         if not (direct or (not run.is_aside and _may_iterate(fit, roomy, ranks, sweeps))):
             break
+        if not direct:
+            # These few sweeps would not get out of the minimum that Gauss-Newton has dug.
+            roomy = _with_room(first, ranks, attempt, run)
         rival = search_ranks(_annealed(fit, roomy, ceiling, sweeps, run, direct), ceiling, run)
         confirmed = attempt > 0 and _same_minimum(fit, rival)
         fit = better(fit, rival, run)

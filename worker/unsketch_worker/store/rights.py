@@ -8,7 +8,7 @@ from unsketch_worker.store import keys
 from unsketch_worker.store.connection import Link
 
 _SAMPLES = (
-    "BLMOVE k k LEFT RIGHT 1, EVALSHA x 0, EXEC, EXISTS k, EXPIRE k 1, HDEL k f, HGET k f, "
+    "BLMOVE k k LEFT RIGHT 1, DEL k, EVALSHA x 0, EXEC, EXISTS k, EXPIRE k 1, HDEL k f, HGET k f, "
     "HGETALL k, HINCRBY k f 1, HLEN k, HMGET k f, HSET k f 1, HSETNX k f 1, INFO, LLEN k, "
     "LPUSH k f, LRANGE k 0 1, LREM k 0 f, MULTI, PING, PUBLISH c f, RPUSH k f, SADD k f, SCAN 0, "
     "SCRIPT EXISTS x, SCRIPT LOAD x, SMEMBERS k, SREM k f, SUBSCRIBE c, TIME, UNLINK k, WAIT 1 1, "
@@ -18,7 +18,7 @@ _SAMPLES = (
 _PLACES = {"k": keys.COUNTERS, "c": keys.CHANGES}
 _SCOPES = {
     "~unsketch:*": f"HSET {keys.COUNTERS} f 1",
-    "~rq:*": "HSET rq:workers f 1",
+    "~rq:*": "SADD rq:workers f",
     f"&{keys.CHANGES}": f"SUBSCRIBE {keys.CHANGES}",
 }
 _ASK = """#!lua flags=no-writes,allow-stale
