@@ -10,6 +10,7 @@ from benchmarks.problems import draw, operator_rows
 from unsketch import InvalidInputError, Operator
 from unsketch.files import results
 from unsketch.lowrank import CP, Tucker
+from unsketch.lowrank.multilinear import contract_columns, sum_outer_products
 
 
 @st.composite
@@ -113,3 +114,15 @@ def test_an_ellipsis_stands_for_the_other_modes():
 def test_a_bad_slice_is_refused(text):
     with pytest.raises(InvalidInputError, match="slice"):
         results.parse_slice(text, (4, 5, 6))
+
+
+@pytest.mark.parametrize("sizes", [(131, 5, 14_000), (1030, 16, 300), (128, 1, 70_000)])
+def test_tall_and_thin_products_are_the_plain_ones(sizes):
+    (height, rank, count), rng = sizes, np.random.default_rng(0)
+    tall, thin, weights, flat = (
+        rng.standard_normal(shape)
+        for shape in ((height, count), (rank, count), count, (height, rank))
+    )
+    contracted, summed = np.sum(flat.T @ tall * thin, axis=0), tall @ (thin * weights).T
+    np.testing.assert_allclose(contract_columns(flat, [tall, thin]), contracted, atol=1e-9)
+    np.testing.assert_allclose(sum_outer_products(weights, [tall, thin]), summed, atol=1e-9)

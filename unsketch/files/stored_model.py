@@ -29,10 +29,10 @@ class _Member:
         self.shape, self._fortran, self._dtype = np.lib.format.read_array_header_1_0(file)
         self._file, self._start = file, file.tell()
 
-    def blocks(self, rows: Array | None = None) -> Iterator[tuple[Box, Array]]:
+    def blocks(self, rows: Array | None = None, entries: int = 0) -> Iterator[tuple[Box, Array]]:
         """Boxes that cover it, or at least these rows of it, each with its entries."""
         way, offset = -1 if self._fortran else 1, self._start
-        for stored_box in slabs(self.shape[::way], _BLOCK_ENTRIES):
+        for stored_box in slabs(self.shape[::way], max(entries, _BLOCK_ENTRIES)):
             box, shape = stored_box[::way], [span.stop - span.start for span in stored_box]
             length = math.prod(shape) * self._dtype.itemsize
             if rows is None or _within(rows, box[0]).any():
@@ -77,8 +77,9 @@ class StoredModel:
             )
         shrinks = [len(factor) < factor.shape[1] for factor in factors]
         core = np.zeros([min(factor.shape) for factor in factors])
-        for box, block in self._middle.blocks():
+        # Each block may add to all of the new core, so it should not be much smaller than that.
+        for box, block in self._middle.blocks(entries=core.size // 3):
             modes = list(zip(factors, box, shrinks, strict=True))
-            part = multi_mode_product(block, [f[:, span] if s else None for f, span, s in modes])
-            core[tuple(slice(None) if s else span for _, span, s in modes)] += part
+            place = tuple(slice(None) if s else span for _, span, s in modes)
+            core[place] += multi_mode_product(block, [f[:, k] if s else None for f, k, s in modes])
         return Tucker(core, [np.eye(len(f)) if len(f) < f.shape[1] else f for f in factors])

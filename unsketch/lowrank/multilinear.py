@@ -17,6 +17,8 @@ _BLOCK_ENTRIES = 1 << 19
 """Size of a temporary Kronecker block: small enough to stay in cache."""
 _THIN_WORK = 1_000_000
 """Up to this many multiplications OpenBLAS skips a copy, most of a thin product's time."""
+_STRIP, _TALL = 16, 128
+"""A tall matrix meets a thin one so many rows at a time, which the processor can read ahead."""
 _MIN_BLOCK_COLUMNS = 64
 """Below this, a matrix product runs at the speed of memory rather than of the processor."""
 
@@ -84,6 +86,31 @@ def _thin_blocks(columns: int, work_per_column: int) -> Iterator[slice]:
     return spans(columns, width if width >= _MIN_BLOCK_COLUMNS else max(columns, 1))
 
 
+def _is_tall_and_thin(matrices: Sequence[Array]) -> bool:
+    if len(matrices) != 2 or len(matrices[0]) < _TALL or len(matrices[1]) > _STRIP:
+        return False
+    return matrices[0].size * len(matrices[1]) > _THIN_WORK
+
+
+def _contract_in_strips(flat: Array, tall: Array, thin: Array) -> Array:
+    whole, values = len(tall) - len(tall) % _STRIP, np.empty(tall.shape[1], tall.dtype)
+    strips = np.ascontiguousarray(flat[:whole].reshape(-1, _STRIP, len(thin)).transpose(0, 2, 1))
+    for block in spans(len(values), _THIN_WORK // (len(thin) * max(_STRIP, len(strips)))):
+        products = strips @ tall[:whole, block].reshape(len(strips), _STRIP, -1)
+        image = products.sum(axis=0) + flat[whole:].T @ tall[whole:, block]
+        values[block] = np.einsum("ji,ji->i", image, thin[:, block])
+    return values
+
+
+def _sum_in_strips(weights: Array, tall: Array, thin: Array) -> Array:
+    total = np.zeros((len(tall), len(thin)), tall.dtype)
+    for block in spans(len(weights), _THIN_WORK // (len(thin) * _STRIP)):
+        weighted = (thin[:, block] * weights[block]).T
+        for rows in spans(len(tall), _THIN_WORK // weighted.size):
+            total[rows] += tall[rows, block] @ weighted
+    return total
+
+
 def _halves(matrices: Sequence[Array]) -> tuple[int, int, int]:
     """Where to cut the modes into two groups of similar size, and the groups' sizes."""
     if len(matrices) == 2:
@@ -109,6 +136,8 @@ def contract_columns(tensor: Array, matrices: Sequence[Array]) -> Array:
     """For each i, the tensor contracted with column i of one matrix per mode."""
     cut, left_size, right_size = _halves(matrices)
     flat = tensor.reshape(left_size, right_size)
+    if _is_tall_and_thin(matrices):
+        return _contract_in_strips(flat, *matrices)
     values = np.empty(matrices[0].shape[1], matrices[0].dtype)
     for block, left, right in _half_products(matrices, cut):
         pair = (flat.T @ left, right) if left_size >= right_size else (flat @ right, left)
@@ -118,6 +147,8 @@ def contract_columns(tensor: Array, matrices: Sequence[Array]) -> Array:
 
 def sum_outer_products(weights: Array, matrices: Sequence[Array]) -> Array:
     """The sum over i of weights[i] times the outer product of the matrices' columns i."""
+    if _is_tall_and_thin(matrices):
+        return _sum_in_strips(weights, *matrices)
     cut, left_size, right_size = _halves(matrices)
     total = np.zeros((left_size, right_size), matrices[0].dtype)
     for block, left, right in _half_products(matrices, cut):
