@@ -9,7 +9,7 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY unsketch unsketch
 COPY worker worker
 COPY service service
-RUN /opt/unsketch/bin/pip install -c constraints.txt ".[server]"
+RUN /opt/unsketch/bin/pip install -c constraints.txt ".[formats,server]"
 
 FROM ${BASE_IMAGE}
 RUN useradd --uid 10001 --home-dir /data --create-home unsketch

@@ -6,12 +6,12 @@ PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check 
 .PHONY: install demo serve test lint test-browser test-compose test-image test-lowest \
 	test-generated-client constraints clean
 
-install: $(VENV)/.server
+install: $(VENV)/.server $(VENV)/.formats
 
 demo: $(VENV)/.server
 	$(BIN)/unsketch-server demo
 
-serve: $(VENV)/.server
+serve: install
 	$(BIN)/unsketch-server serve
 
 # The tests start hundreds of processes, which should not each compile the source.
@@ -64,6 +64,6 @@ $(BIN)/python:
 		"unsketch needs Python 3.11 or newer. Name one, as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV) || { rm -rf $(VENV); exit 1; }
 
-$(VENV)/.server $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.server $(VENV)/.formats $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP_INSTALL) -e ".[$*]"
 	@touch $@

@@ -116,8 +116,8 @@ services:
     <<: *unsketch
     command: [unsketch-server, worker]
     environment: *settings
-    # The grace, and 15 s more.
-    stop_grace_period: ${UNSKETCH_GRACE_SECONDS:-0}s15000ms
+    # The grace, and a minute more.
+    stop_grace_period: 1m${UNSKETCH_GRACE_SECONDS:-0}s
     networks: [store]
     healthcheck:
       test: [CMD, unsketch-server, worker, --check]

@@ -25,6 +25,7 @@ Generator: TypeAlias = Literal["philox-v1"]
 Method: TypeAlias = Literal["auto", "trim_tiht", "kacz_tiht", "tiht"]
 Status: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 Verdict: TypeAlias = Literal["exact", "approximate", "not_recovered"]
+Axis: TypeAlias = Literal["y", "x", "z", "time", "colour", "band", "layer", "other"]
 
 FINAL_STATUSES: tuple[Status, ...] = ("succeeded", "failed", "cancelled")
 
@@ -46,6 +47,10 @@ def _whole(value: Any) -> Any:
 _Count = Annotated[int, Field(strict=True, ge=1, le=2**31 - 1), BeforeValidator(_whole)]
 _Natural = Annotated[int, Field(strict=True, ge=0, le=2**53 - 1), BeforeValidator(_whole)]
 _Positive = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
+_Finite = Annotated[float, Field(allow_inf_nan=False)]
+_Scale = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+_Words = Annotated[str, Field(max_length=500)]
+_MAX_BANDS = 2500
 
 
 class Request(BaseModel):
@@ -178,6 +183,32 @@ class PlanRequest(Request):
         return body
 
 
+class Origin(Request):
+    """What the tensor's own file said of it. It is only kept, for the result's file."""
+
+    axes: tuple[Axis, ...] | None = Field(None, max_length=8, description="What each mode is.")
+    dtype: Annotated[str, Field(pattern="^(u?int(8|16|32|64)|float(16|32|64))$")] | None = None
+    frame_rate: _Scale | None = Field(None, description="Per second, along `time`.")
+    spacing: tuple[_Scale, ...] | None = Field(None, max_length=8, description="Along each mode.")
+    spacing_unit: _Words | None = None
+    affine: tuple[_Finite, ...] | None = Field(
+        None, min_length=16, max_length=16, description="NIfTI's, row by row."
+    )
+    wavelengths: tuple[_Finite, ...] | None = Field(None, max_length=_MAX_BANDS)
+    bandwidths: tuple[_Finite, ...] | None = Field(None, max_length=_MAX_BANDS)
+    wavelength_unit: _Words | None = None
+    map_info: _Words | None = Field(None, description="ENVI's.")
+    scale_factor: _Scale | None = Field(None, description="ENVI's, for reflectance.")
+    variable: _Words | None = Field(None, description="The dataset's path in an HDF5 file.")
+    attributes: str | None = Field(None, max_length=8000, description="That dataset's, as JSON.")
+
+    def mismatch(self, shape: tuple[int, ...]) -> str | None:
+        for name in ("axes", "spacing"):
+            if (given := getattr(self, name)) is not None and len(given) != len(shape):
+                return f"The tensor has {len(shape)} modes, but {len(given)} {name}. Give one each."
+        return None
+
+
 class JobSpec(Request):
     """A job less its measurements."""
 
@@ -185,6 +216,15 @@ class JobSpec(Request):
     rank: RankSpec = RankSpec(tucker="auto")
     solver: SolverSpec = SolverSpec()
     label: str | None = Field(None, max_length=500, description="Your own note on the job.")
+    origin: Origin | None = None
+
+    @field_validator("origin")
+    @classmethod
+    def _suits_shape(cls, origin: Origin | None, info: ValidationInfo) -> Origin | None:
+        operator = info.data.get("operator")
+        if origin and operator and (problem := origin.mismatch(operator.shape)):
+            raise ValueError(problem)
+        return origin
 
     @field_validator("solver")
     @classmethod

@@ -44,7 +44,12 @@ async def _tenant(
 ) -> Tenant:
     # A proxy's own login may have taken the Authorization header.
     key = credentials.credentials if credentials else request.headers.get("x-api-key", "")
-    if (tenant := (await _context(request)).tenants.find(key)) is None:
+    tenants, ticket = (await _context(request)).tenants, request.query_params.get("ticket")
+    tenant = tenants.find(key)
+    if tenant is None and ticket and request.url.path.endswith((".npy", ".npz")):
+        tenant = tenants.by_ticket(ticket, request.path_params.get("id", ""))
+    request.state.key = key
+    if tenant is None:
         cause = "This API key is not known" if key else "This server needs an API key"
         detail = f"{cause}. Send a valid one as Authorization: Bearer, or set UNSKETCH_API_KEY."
         raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
@@ -83,9 +88,23 @@ class JobAddress:
         return info
 
 
-async def _job_address(id: str, tenant: Caller, request: Request) -> JobAddress:
-    if not re.fullmatch(r"[0-9a-f]{32}", id):
+async def _whole_id(start: str, tenant: Tenant, context: Context) -> str:
+    ids = await context.store.ids_from(start, tenant.owner, 5)
+    if not ids:
         raise no_such_job()
+    if len(ids) > 1:
+        raise HTTPException(
+            409, f"Several jobs' ids start so, such as {', '.join(ids)}. Give more."
+        )
+    return ids[0]
+
+
+async def _job_address(id: str, tenant: Caller, request: Request) -> JobAddress:
+    id = id.lower()
+    if not re.fullmatch(r"[0-9a-f]{1,32}", id):
+        raise no_such_job()
+    if len(id) < 32:
+        id = await _whole_id(id, tenant, await _context(request))
     request.state.job_id = id
     return JobAddress(await _context(request), id, tenant)
 

@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 from tensorly.datasets import load_indian_pines
 
-from unsketch import Client, Job, Operator
+from unsketch import Client, Job, Operator, pictures
 from unsketch.arrays import Array
 from unsketch.files.atomic import replacing
 from unsketch.spec import Kind
-from unsketch_service import pictures
 from unsketch_service.launcher.supervisor import interruptible, running
 from unsketch_service.settings import Settings
 

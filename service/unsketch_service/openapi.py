@@ -62,7 +62,7 @@ def submission_body() -> dict[str, Any]:
         "measurements": {
             "type": "string",
             "format": "binary",
-            "description": ".npy, .npz, .mat, JSON, CSV or text.",
+            "description": ".npy, .npz, .mat, HDF5, .xlsx, JSON, CSV or text, or gzip of one.",
         },
     }
     content = {

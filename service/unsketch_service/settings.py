@@ -7,7 +7,7 @@ from typing import Annotated
 from pydantic import ByteSize, Field, SecretStr, field_validator
 from pydantic_settings import NoDecode
 
-from unsketch.files.json_files import MAX_DEPTH
+from unsketch.files.json_syntax import MAX_DEPTH
 from unsketch_worker.settings import WorkerSettings
 
 PATH_PREFIX = re.compile(r"(/[\w~-][\w.~-]*)*", re.ASCII)

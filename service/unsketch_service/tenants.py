@@ -1,6 +1,8 @@
 """Who is asking, by their key, and how much of the server is theirs."""
 
 import hashlib
+import hmac
+import time
 from dataclasses import dataclass, field
 
 from unsketch_service.settings import Settings
@@ -21,6 +23,7 @@ class Tenant:
 
 
 EVERYONE = Tenant("anonymous", "This server")
+_TICKET_SECONDS = 300
 
 
 def _digest(key: str) -> str:
@@ -29,7 +32,10 @@ def _digest(key: str) -> str:
 
 class Tenants:
     def __init__(self, settings: Settings) -> None:
-        pairs = (entry.get_secret_value().partition(":") for entry in settings.tenants)
+        pairs = [entry.get_secret_value().partition(":") for entry in settings.tenants]
+        self._keys = [key for _, _, key in pairs] + [
+            k.get_secret_value() for k in settings.api_keys
+        ]
         names = {_digest(key): name for name, _, key in pairs}
         nameless = {_digest(key.get_secret_value()) for key in settings.api_keys} - names.keys()
         share = settings.tenant_share or 1 / max(1, len({*names.values()}) + len(nameless))
@@ -45,3 +51,22 @@ class Tenants:
     def find(self, key: str) -> Tenant | None:
         """Only a digest is compared, so the time taken tells nothing about any key."""
         return self._by_digest.get(_digest(key)) if self._by_digest else EVERYONE
+
+    def by_ticket(self, offered: str, job_id: str) -> Tenant | None:
+        until = offered.partition(".")[0]
+        if not (
+            until.isascii() and until.isdecimal() and len(until) < 20 and int(until) > time.time()
+        ):
+            return None
+        signed = (
+            k
+            for k in self._keys
+            if hmac.compare_digest(ticket(k, job_id, until).encode(), offered.encode())
+        )
+        return next(map(self.find, signed), None)
+
+
+def ticket(key: str, job_id: str, until: str = "") -> str:
+    """Stands for a key in a link to one job's files, for some minutes. Any API can check it."""
+    until = until or str(int(time.time() + _TICKET_SECONDS))
+    return f"{until}.{hmac.new(key.encode(), f'{job_id} {until}'.encode(), 'sha256').hexdigest()}"

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import npy
 from unsketch import InvalidInputError, Operator
-from unsketch.files import ReadOptions, read_measurements, read_tensor, write_sketch
+from unsketch.files import ReadOptions, open_tensor, read_measurements, write_sketch
 from unsketch.files.atomic import replacing
 
 NAN = np.nan
@@ -186,7 +186,7 @@ def test_an_ambiguous_file_is_refused_and_the_named_cure_works(data, message, cu
         (saved(np.savez_compressed, np.zeros(10**6)), "above the limit"),
         (saved(scipy.io.savemat, {"b": np.zeros(10**6)}, do_compression=True), "above the limit"),
         (saved(scipy.io.savemat, {"b": np.ones(3, complex)}), "complex"),
-        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "-v7"),
+        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "damaged"),
         (np.arange(40.0).tobytes(), "no known format"),
     ],
     ids=lambda value: repr(value)[:30],
@@ -251,7 +251,7 @@ def test_a_sketch_holds_its_operator():
 def test_a_tensor_is_recognised_by_content(tmp_path, encode):
     tensor = np.arange(24, dtype=np.uint8).reshape(2, 3, 4)
     (tmp_path / "misnamed.csv").write_bytes(encode(tensor))
-    np.testing.assert_array_equal(read_tensor(tmp_path / "misnamed.csv"), tensor)
+    np.testing.assert_array_equal(open_tensor(tmp_path / "misnamed.csv").tensor, tensor)
 
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path):

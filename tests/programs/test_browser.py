@@ -1,5 +1,6 @@
 """The jobs page and /docs in headless Chromium. `make test-browser` runs these."""
 
+import io
 import os
 
 import numpy as np
@@ -9,8 +10,11 @@ from tensorly.datasets import load_indian_pines
 
 from benchmarks.problems import Trial
 from benchmarks.services import Service
-from tests.helpers import ROOT, running_job, small_trial, tool
+from tests.helpers import ROOT, drawn_clip, running_job, small_trial, tool
+from tests.service.test_proxies import Nginx
 from unsketch import Operator
+from unsketch.files import write_sketch
+from unsketch.spec import Origin
 
 pytestmark = pytest.mark.browser
 HOSTILE = '<img src=x onerror="document.title=1"> & "so on"'
@@ -33,7 +37,7 @@ def page():
         browser = playwright.chromium.launch(
             executable_path=os.environ.get("CHROMIUM") or tool("chromium")
         )
-        page = browser.new_page(viewport={"width": 1200, "height": 700})
+        page = browser.new_page(viewport={"width": 1200, "height": 760})
         page.route("http*://**", keep_local)
         page.on("pageerror", faults.append)
         page.on(
@@ -58,9 +62,9 @@ def test_a_result_can_be_browsed_and_downloaded(page, start):
     job = service.client.submit(pines.operator, pines.measurements, label="Indian Pines")
     page.get_by_text("Indian Pines").click()
     expect(page.locator("#verdict")).to_contain_text("Recovered approximately")
-    expect(page.locator("#plane")).to_have_attribute("alt", "Slice :,:,100")
+    expect(page.locator("#plane")).to_have_attribute("aria-label", "Slice :,:,100")
     page.get_by_label("Mode 2").fill("28")
-    expect(page.locator("#plane")).to_have_attribute("alt", "Slice :,:,28")
+    expect(page.locator("#plane")).to_have_attribute("aria-label", "Slice :,:,28")
     points = page.locator("#curve polyline").get_attribute("points").split()
     assert len(points) == job.wait().report.iterations
     expect(page.locator("#jobs")).to_contain_text("error about")
@@ -100,10 +104,78 @@ def test_with_a_key_progress_is_live_and_labels_stay_text(page, start):
     page.get_by_text(HOSTILE).click()
     expect(page.locator("#title")).to_have_text(HOSTILE)
     expect(page.locator("#plane")).to_be_visible()
-    assert (page.title(), page.locator("img").count()) == ("unsketch jobs", 1)
+    assert (page.title(), page.locator("img").count()) == ("unsketch jobs", 0)
     with page.expect_download() as download:
         page.get_by_text("Tensor (.npy)").click()
     np.testing.assert_array_equal(np.load(download.value.path()), done.tensor())
+    assert download.value.url.startswith(f"{service.url}/v1/")
+    assert "page-key" not in download.value.url
+
+
+def drop(page, name, content):
+    transfer = page.evaluate_handle(
+        """([name, bytes]) => {
+            const transfer = new DataTransfer();
+            transfer.items.add(new File([new Uint8Array(bytes)], name));
+            return transfer;
+        }""",
+        [name, list(content)],
+    )
+    page.dispatch_event("body", "drop", {"dataTransfer": transfer})
+
+
+def pixels(page):
+    read = "c => [...c.getContext('2d').getImageData(0, 0, c.width, c.height).data]"
+    return np.reshape(page.locator("#plane").evaluate(read), (-1, 4))[:, :3]
+
+
+def test_a_newcomer_drops_a_colour_clip_behind_a_proxy_and_plays_it(page, start, tmp_path):
+    nginx = start(Nginx, start(Service))
+    grey = drawn_clip((48, 64, 8)).transpose(2, 0, 1)
+    clip = np.stack([120 * grey, 60 * grey**2, 200 - 100 * grey], axis=3).clip(0, 255).astype("u1")
+    operator, sketch = Operator(clip.shape, 1, "hadamard"), io.BytesIO()
+    origin = Origin(axes=["time", "y", "x", "colour"], dtype="uint8", frame_rate=10)
+    write_sketch(sketch, operator, operator.measure(clip, clip.size // 6), origin)
+    page.goto(f"{nginx.url}/unsketch")
+    photograph(page, "empty")
+    drop(page, "kiln.npz", sketch.getvalue())
+    expect(page.locator("#plane")).to_have_attribute("aria-label", "Slice 4,:,:,:", timeout=90_000)
+    assert np.abs(pixels(page) - clip[4].reshape(-1, 3)).mean() < 3
+    expect(page.locator("#scale")).to_contain_text("255")
+    page.get_by_text("Play").click()
+    expect(page.locator("#plane")).to_have_attribute("aria-label", "Slice 1,:,:,:")
+    page.get_by_text("Pause").click()
+    photograph(page, "colour-clip")
+    page.goto(f"{nginx.url}/unsketch/docs")
+    expect(page.get_by_text("Submit Job")).to_be_visible()
+
+
+def test_a_file_of_readings_is_asked_about_then_found_and_deleted(page, start):
+    service, small = start(Service), small_trial()
+    service.client.submit(small.operator, small.measurements, label="Another")
+    rows = "".join(
+        f"{20 + k % 7 / 9},{value!r}\n" for k, value in enumerate(small.measurements.tolist())
+    )
+    page.goto(service.url)
+    file = {"name": "Logger 2.csv", "mimeType": "text/csv", "buffer": f"temp,b\n{rows}".encode()}
+    expect(page.locator("#drop")).to_be_visible()
+    page.locator("#file").set_input_files(file)
+    expect(page.locator("#upload-state")).to_contain_text("several columns of values: 'temp', 'b'")
+    page.get_by_label("Column").fill("b")
+    page.get_by_text("Recover", exact=True).click()
+    page.get_by_label("Shape").fill("8 x 7 x 6")
+    page.get_by_label("Seed").fill("0")
+    photograph(page, "upload")
+    page.get_by_text("Recover", exact=True).click()
+    expect(page.locator("#verdict")).to_contain_text("Recovered exactly")
+    expect(page.locator("#facts")).to_contain_text("260 readings from column 'b', lines 2 to 261")
+    expect(page.locator("#jobs li")).to_have_count(2)
+    page.get_by_label("Find by label").fill("logger")
+    expect(page.locator("#jobs li")).to_have_count(1)
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.get_by_text("Delete job").click()
+    expect(page.get_by_text("No jobs here")).to_be_visible()
+    assert [job.info.label for job in service.client.jobs()] == ["Another"]
 
 
 def test_the_api_docs_work_offline(page, service):

@@ -1,6 +1,6 @@
 """The `unsketch` command."""
 
-from unsketch.cli import jobs, sensing
+from unsketch.cli import jobs, sensing, trial
 from unsketch.cli.shell import new_app, run
 
 app = new_app(
@@ -10,12 +10,14 @@ app = new_app(
 )
 for _command in (
     sensing.plan,
+    trial.trial,
     sensing.measure,
     jobs.recover,
     jobs.submit,
     jobs.status,
     jobs.download,
     jobs.cancel,
+    jobs.delete,
     jobs.jobs,
 ):
     app.command()(_command)

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from unsketch.arrays import Array
 from unsketch.cli import options
 from unsketch.errors import InvalidInputError
-from unsketch.files import ReadOptions, read_measurements
+from unsketch.files import MeasurementFile, ReadOptions, read_measurements
+from unsketch.problem import job_spec
 from unsketch.sensor import Operator
+from unsketch.spec import JobSpec
+from unsketch.validation import parse
 
 
 @dataclass
@@ -33,12 +35,17 @@ class JobFlags:
     relaxation: options.Number = None
     variable: options.Variable = None
     column: options.Column = None
+    index: options.Index = None
+    first_index: options.FirstIndex = None
     decimal: options.Decimal = None
     blank_lines: options.BlankLines = None
+    odd_lines: options.OddLines = None
     skip_lines: options.SkipLines = None
+    raw: options.Raw = None
+    label: options.Label = None
+    axes: options.Axes = ""
 
-    def read(self) -> tuple[Operator, Array, dict[str, Any]]:
-        """The operator, the measurements and the rank."""
+    def read(self) -> tuple[JobSpec, MeasurementFile]:
         reading = ReadOptions(**{name: getattr(self, name) for name in ReadOptions.model_fields})
         file = read_measurements(self.file.read_bytes(), reading)
         shape = options.numbers(self.shape, "--shape", "40,40,10") if self.shape else None
@@ -51,9 +58,13 @@ class JobFlags:
             )
         operator = Operator(**fields)
         file.check_operator(operator._spec)
-        return operator, file.measurements, options.parse_rank(self.rank)
+        spec = job_spec(operator, options.parse_rank(self.rank), self._solver(), self.label)
+        origin = file.origin.model_dump() if file.origin else {}
+        origin |= {"axes": options.parse_axes(self.axes)} if self.axes else {}
+        document = spec.model_dump(exclude_unset=True) | {"origin": origin or None}
+        return parse(JobSpec, document), file
 
-    def solver(self) -> dict[str, Any]:
+    def _solver(self) -> dict[str, Any]:
         return options.given(
             method=self.method,
             detail={"true": True, "false": False}.get(self.detail or "", self.detail),

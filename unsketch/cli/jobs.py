@@ -5,6 +5,7 @@ import itertools
 import json
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Exit, Option
@@ -14,64 +15,77 @@ from unsketch.cli.job_flags import JobFlags, with_job_flags
 from unsketch.cli.shell import printable, show
 from unsketch.client.client import Client
 from unsketch.client.job import DEFAULT_WAIT, Job
-from unsketch.files.atomic import replacing
-from unsketch.files.results import NpyStream, parse_slice
+from unsketch.errors import InvalidInputError, JobFailedError
+from unsketch.files import MeasurementFile
+from unsketch.files.formats import WRITERS
+from unsketch.files.results import NpyStream
+from unsketch.files.tensors import Output
 from unsketch.progress import busy, in_words
+from unsketch.sensor import Operator
 from unsketch.spec import Report, Status
 
 
 @with_job_flags
 def recover(
     flags: JobFlags,
-    output: options.Output,
+    output: options.TensorOutput,
     local: Annotated[bool, Option("--local", help="Solve here, with no server.")] = False,
     selection: options.Slice = "",
-    dtype: options.Dtype = "float64",
-    label: options.Label = None,
+    dtype: options.Dtype = None,
     url: options.Url = None,
     timeout: options.Timeout = DEFAULT_WAIT,
     retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
-    """Recover a tensor from its measurements, and write it as .npy."""
+    """Recover a tensor from its measurements, and write it in the format of the output's suffix."""
     options.protect_input(flags.file, output)
-    operator, measurements, rank = flags.read()
-    # Mistakes in the slice and the output's path show before the work, not after it.
-    parse_slice(selection, operator.shape)
+    spec, file = flags.read()
+    # Mistakes in the slice, the format and the path show before the work, not after it.
+    target = Output(output, spec.operator.shape, spec.origin, selection, dtype)
     job_id, on_terminal = None, sys.stderr.isatty()
-    with replacing(output) as file:
+    with _having_read(file, announce=on_terminal):
         if local:
             from unsketch.solvers import recover as recover_here
 
+            operator, solver = Operator(**spec.operator.model_dump()), spec.solver.model_dump()
             result = recover_here(
-                operator, measurements, rank, solver=flags.solver(), progress=on_terminal
+                operator,
+                file.measurements,
+                spec.rank.model_dump(),
+                solver=solver,
+                progress=on_terminal,
             )
         else:
             with Client(url, retry_for=retry_for) as client:
-                job = client.submit(
-                    operator, measurements, rank, label=label, solver=flags.solver()
-                )
+                job = client._submit(spec, file.measurements)
                 with _outliving(job):
                     job_id, result = job.id, job.result(timeout, progress=on_terminal)
-        with busy("writing"):
-            file.writelines(NpyStream(result._model, selection, dtype))
-    document = {"id": job_id, "report": result.report.model_dump(), "output": str(output)}
-    show(
-        document, {"Job": job_id, **_report_lines(result.report), "Wrote": output}, as_json=as_json
-    )
+    with busy("writing"):
+        stream = NpyStream(result._model, selection, dtype or "float64")
+        target.write(lambda npy: npy.writelines(stream))
+    report, read = result.report, None if on_terminal else file.summary
+    document = {
+        "id": job_id,
+        "report": report.model_dump(),
+        "output": str(output),
+        "read": file.summary,
+    }
+    lines = {"Read": read, "Job": job_id, **_report_lines(report), **_written(target, output)}
+    show(document, lines, as_json=as_json)
 
 
 @with_job_flags
 def submit(
     flags: JobFlags,
-    label: options.Label = None,
     url: options.Url = None,
     retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
     """Queue a job, and print its id."""
-    with Client(url, retry_for=retry_for) as client:
-        job = client.submit(*flags.read(), label=label, solver=flags.solver())
+    spec, file = flags.read()
+    with _having_read(file, announce=False), Client(url, retry_for=retry_for) as client:
+        job = client._submit(spec, file.measurements)
+    print(f"Read {printable(file.summary)}", file=sys.stderr)
     print(job.info.model_dump_json() if as_json else job.id)
 
 
@@ -95,20 +109,35 @@ def status(
 
 def download(
     job_id: options.JobId,
-    output: options.Output,
+    output: options.TensorOutput,
     selection: options.Slice = "",
-    dtype: options.Dtype = "float64",
+    dtype: options.Dtype = None,
+    axes: options.Axes = "",
+    factors: Annotated[bool, Option("--factors", help="Write these instead, as .npz.")] = False,
+    diagnostics: Annotated[bool, Option("--diagnostics", help="Likewise.")] = False,
     url: options.Url = None,
     timeout: options.Timeout = DEFAULT_WAIT,
     retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
-    """Wait for a job, and write its tensor as .npy."""
+    """Wait for a job, and write its tensor in the format of the output's suffix."""
+    is_other = output.suffix.lower() in WRITERS.keys() - {".npz"}
+    if (factors or diagnostics) and (factors == diagnostics or selection or dtype or is_other):
+        raise InvalidInputError(
+            "Give one of --factors and --diagnostics, with an .npz to write, and no slice or dtype."
+        )
     with Client(url, retry_for=retry_for) as client:
-        job = client.job(job_id).wait(timeout, progress=sys.stderr.isatty())
+        job, target = client.job(job_id), None
+        if not (factors or diagnostics):
+            target = job._output(output, selection, dtype, options.parse_axes(axes))
+        job.wait(timeout, progress=sys.stderr.isatty())
         with busy("downloading"):
-            job.download(output, selection, dtype=dtype)
-    show({"id": job.id, "output": str(output)}, {"Wrote": output}, as_json=as_json)
+            if target:
+                job._save(target, timeout)
+            else:
+                job._save_file("factors" if factors else "diagnostics", output)
+    lines = _written(target, output) if target else {"Wrote": output}
+    show({"id": job.id, "output": str(output)}, lines, as_json=as_json)
 
 
 def cancel(
@@ -120,6 +149,18 @@ def cancel(
     """Stop a queued or running job."""
     with Client(url, retry_for=retry_for) as client:
         _show_job(client.job(job_id).cancel(), as_json)
+
+
+def delete(
+    job_id: options.JobId,
+    url: options.Url = None,
+    retry_for: options.RetryFor = options.RETRY_FOR,
+    as_json: options.AsJson = False,
+) -> None:
+    """Stop a job if need be, and remove it with its data."""
+    with Client(url, retry_for=retry_for) as client:
+        (job := client.job(job_id)).delete()
+    show({"id": job.id, "deleted": True}, {"Deleted": job.id}, as_json=as_json)
 
 
 def jobs(
@@ -145,6 +186,27 @@ def jobs(
                 f"{info.id}  {info.status:<9}  {created}  {error:<7}  {info.label or ''}"
             ).rstrip()
         )
+
+
+@contextlib.contextmanager
+def _having_read(file: MeasurementFile, *, announce: bool) -> Iterator[None]:
+    """A job that fails may do so for how its file was read."""
+    if announce:
+        print(f"Read {printable(file.summary)}", file=sys.stderr)
+    try:
+        yield
+    except (InvalidInputError, JobFailedError) as error:
+        error.add_note(f"The file gave {file.summary}.")
+        raise
+
+
+def _written(target: Output, path: Path) -> dict[str, Any]:
+    layout = target.layout
+    axes = layout.picture_axes if target.format in ("video", "image") else layout.origin.axes
+    return {
+        "Axes": options.describe_axes(layout.shape, axes),
+        "Wrote": f"{path}, as {target.format}",
+    }
 
 
 @contextlib.contextmanager
@@ -178,6 +240,7 @@ def _report_lines(report: Report) -> dict[str, Any]:
 def _show_job(job: Job, as_json: bool) -> None:
     info = job.info
     lines: dict[str, Any] = {"Job": info.id, "Label": info.label, "Status": info.status}
+    lines["Read"] = info.source
     if info.report:
         lines |= _report_lines(info.report)
     elif info.ahead is not None:

@@ -7,8 +7,10 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from unsketch.errors import InvalidInputError
+from unsketch.files.formats import envi
 from unsketch.files.results import OutputType
 from unsketch.files.stored import quoted
+from unsketch.files.tensors import files_of
 from unsketch.spec import Distribution, Kind, Method
 
 RETRY_FOR = 10.0
@@ -16,14 +18,35 @@ RETRY_FOR = 10.0
 _OPERATOR, _SOLVER, _FILE, _SERVICE = "Operator", "Solver", "Ambiguous files", "Service"
 
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
-JobId = Annotated[str, Argument(metavar="ID")]
+JobId = Annotated[str, Argument(metavar="ID", help="Or any start of it that is unique.")]
+Tensor = Annotated[
+    Path,
+    Argument(help=".npy, .npz, .mat, HDF5, TIFF, ENVI, NIfTI, a picture, a folder of them, video."),
+]
+Nodata = Annotated[
+    float | None,
+    Option(
+        help="Fill entries of this value, and NaN, from their neighbours.",
+        show_default="the file's",
+    ),
+]
+Axes = Annotated[
+    str,
+    Option(help="What each mode is, as in time,y,x,colour.", show_default="the file's, or a guess"),
+]
 Measurements = Annotated[
     Path,
-    Argument(metavar="FILE", help="From `unsketch measure`; or .npy, .npz, .mat, JSON, CSV, text."),
+    Argument(
+        metavar="FILE", help="From `unsketch measure`; or .npy, .mat, HDF5, .xlsx, JSON, CSV, text."
+    ),
 ]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
+TensorOutput = Annotated[
+    Path,
+    Option("--output", "-o", help=".npy, .npz, .mat, .h5, .tif, .nii, .hdr (ENVI), .png, .mp4, …"),
+]
 Slice = Annotated[str, Option("--slice", help="Write only this part, as in 0:10,:,3.")]
-Dtype = Annotated[OutputType, Option()]
+Dtype = Annotated[OutputType | None, Option(show_default="float64; for viewers, the source's")]
 Label = Annotated[str | None, Option(help="Your own note on the job.", rich_help_panel=_SERVICE)]
 Url = Annotated[
     str | None,
@@ -62,9 +85,22 @@ Number = Annotated[float | None, Option(rich_help_panel=_SOLVER)]
 Whole = Annotated[int | None, Option(rich_help_panel=_SOLVER)]
 Trim = Annotated[str | None, Option(help="Rows to drop, or auto.", rich_help_panel=_SOLVER)]
 
-Variable = Annotated[str | None, Option(help="Which of several arrays.", rich_help_panel=_FILE)]
+Variable = Annotated[
+    str | None, Option(help="Which array or sheet; s.y reaches inside s.", rich_help_panel=_FILE)
+]
 Column = Annotated[
     str | None, Option(help="A header, or a position from 1.", rich_help_panel=_FILE)
+]
+Index = Annotated[
+    str | None, Option(help="The column that counts the rows, or none.", rich_help_panel=_FILE)
+]
+FirstIndex = Annotated[int | None, Option(min=0, help="The index of row 0.", rich_help_panel=_FILE)]
+OddLines = Annotated[
+    Literal["lost", "skip"] | None,
+    Option(help="What a line is that does not fit the others.", rich_help_panel=_FILE),
+]
+Raw = Annotated[
+    str | None, Option(help="The type of bare numbers: int16, float32be, …", rich_help_panel=_FILE)
 ]
 Decimal = Annotated[Literal["point", "comma"] | None, Option(rich_help_panel=_FILE)]
 BlankLines = Annotated[Literal["lost", "skip"] | None, Option(rich_help_panel=_FILE)]
@@ -88,6 +124,15 @@ def parse_rank(text: str) -> dict[str, Any]:
     return {form or "tucker": ranks[0] if len(ranks) == 1 else ranks}
 
 
+def parse_axes(text: str) -> tuple[str, ...]:
+    names = re.findall(r"[^,\s]+", text.lower())
+    return tuple({"color": "colour", "t": "time"}.get(name, name) for name in names)
+
+
+def describe_axes(shape: tuple[int, ...], axes: tuple[str, ...] | None) -> str | None:
+    return ", ".join(f"{a} ({n})" for a, n in zip(axes, shape, strict=True)) if axes else None
+
+
 def describe_rank(rank: dict[str, Any]) -> str:
     ((form, value),) = rank.items()
     return f"{form}:{','.join(map(str, value)) if isinstance(value, list) else value}"
@@ -98,7 +143,9 @@ def given(**flags: Any) -> dict[str, Any]:
 
 
 def protect_input(source: Path, output: Path) -> None:
-    if output.exists() and output.samefile(source):
+    header = envi.header_of(source) if source.is_file() else None
+    sources = [source, *([header] if header else [])]
+    if any(path.exists() and path.samefile(kept) for path in files_of(output) for kept in sources):
         raise InvalidInputError(
             f"Writing to {output} would destroy the input. Choose another name."
         )

@@ -3,20 +3,23 @@
 import math
 import secrets
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+import numpy as np
+from typer import Option
 
+from unsketch.arrays import REAL_KINDS, Array
 from unsketch.cli import options
 from unsketch.cli.shell import show
 from unsketch.client.client import Client
 from unsketch.errors import InvalidInputError
-from unsketch.files import read_tensor, write_sketch
+from unsketch.files import open_tensor, write_sketch
 from unsketch.files.atomic import replacing
+from unsketch.nodata import filled
 from unsketch.planning import make_plan
 from unsketch.progress import busy
 from unsketch.sensor import Operator
-from unsketch.spec import PlanRequest
+from unsketch.spec import Origin, PlanRequest
 from unsketch.validation import parse
 
 
@@ -27,13 +30,14 @@ def plan(
     url: Annotated[
         str | None, Option(help="Also ask this server whether it would take the job.")
     ] = None,
+    retry_for: options.RetryFor = options.RETRY_FOR,
     as_json: options.AsJson = False,
 ) -> None:
-    """Say how many measurements a tensor needs."""
+    """Say how many measurements a tensor of a known rank needs. For real data, use `trial`."""
     operator = options.given(shape=options.numbers(shape, "--shape", "40,40,10"), kind=kind)
     request = parse(PlanRequest, {"operator": operator, "rank": options.parse_rank(rank)})
     if url:
-        with Client(url, retry_for=options.RETRY_FOR) as client:
+        with Client(url, retry_for=retry_for) as client:
             answer = client.plan(
                 Operator(**request.operator.model_dump()), request.rank.model_dump()
             )
@@ -51,7 +55,7 @@ def plan(
 
 
 def measure(
-    tensor_file: Annotated[Path, Argument(metavar="TENSOR", help=".npy, .npz or .mat.")],
+    tensor: options.Tensor,
     output: options.Output,
     count: Annotated[
         str | None, Option("--count", "-m", help="How many: 4000, or a share such as 2%.")
@@ -62,42 +66,65 @@ def measure(
     seed: Annotated[int | None, Option(show_default="random")] = None,
     kind: options.OperatorKind = None,
     distribution: options.Entries = None,
-    nodata: Annotated[
-        float | None, Option(help="Fill entries of this value, and NaN, from their neighbours.")
-    ] = None,
+    nodata: options.Nodata = None,
+    axes: options.Axes = "",
     variable: options.Variable = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Measure a tensor, and write one file with the measurements and their operator."""
     if (count is None) == (rank is None):
         raise InvalidInputError("Say how many measurements with either --count or --rank.")
-    options.protect_input(tensor_file, output)
-    tensor = read_tensor(tensor_file, variable)
+    options.protect_input(tensor, output)
+    values, origin, filled = load(tensor, variable, axes, nodata)
     seed = secrets.randbits(32) if seed is None else seed
-    operator = Operator(tensor.shape, seed, **options.given(kind=kind, distribution=distribution))
+    operator = Operator(values.shape, seed, **options.given(kind=kind, distribution=distribution))
     if count is None:
         request = {"operator": operator.to_dict(), "rank": options.parse_rank(rank or "")}
         total = make_plan(parse(PlanRequest, request)).recommended_measurements
     else:
-        total = _count(count, tensor.size)
+        total = parse_count(count, values.size, "--count")
     with replacing(output) as file, busy("measuring"):
-        write_sketch(file, operator, operator.measure(tensor, total, nodata=nodata))
-    document = {"operator": operator.to_dict(), "measurements": total, "output": str(output)}
+        write_sketch(file, operator, operator.measure(values, total), origin)
+    document: dict[str, Any] = {
+        "operator": operator.to_dict(),
+        "measurements": total,
+        "output": str(output),
+    }
+    document["axes"] = origin and origin.axes
     lines = {
-        "Shape": " x ".join(map(str, tensor.shape)),
+        "Shape": " x ".join(map(str, values.shape)),
+        "Axes": options.describe_axes(values.shape, origin.axes if origin else None),
+        "No data": filled,
         "Seed": seed,
         "Measurements": total,
-        "Compression": f"{tensor.size / total:.1f} to 1",
+        "Compression": f"{values.size / total:.1f} to 1",
         "Wrote": output,
     }
     show(document, lines, as_json=as_json)
 
 
-def _count(text: str, entries: int) -> int:
+def load(
+    path: Path, variable: str | None, axes: str, nodata: float | None
+) -> tuple[Array, Origin | None, str | None]:
+    """The tensor with its gaps filled, its origin, and words on what was filled."""
+    with busy("reading"):
+        file = open_tensor(path, variable, options.parse_axes(axes))
+        tensor, marks = file.tensor, [m for m in (file.nodata, nodata) if m is not None]
+        if not marks or tensor.dtype.kind not in REAL_KINDS or not tensor.size:
+            return tensor, file.origin, None
+        if len(marks) == 2:
+            tensor = np.ma.masked_where(tensor == marks[0], tensor)
+        whole = filled(tensor, marks[-1])
+    named = ", ".join(dict.fromkeys(f"{mark:g}" for mark in marks)).replace("nan", "NaN or masked")
+    note = None if np.may_share_memory(whole, tensor) else f"{named}: filled from the neighbours"
+    return whole, file.origin, note
+
+
+def parse_count(text: str, entries: int, flag: str) -> int:
     try:
         total = math.ceil(float(text[:-1]) * entries / 100) if text.endswith("%") else int(text)
     except (ValueError, OverflowError):
         total = 0
     if not 0 < total < 2**31:
-        raise InvalidInputError("--count must be a number such as 4000, or a share such as 2%.")
+        raise InvalidInputError(f"{flag} must be a number such as 4000, or a share such as 2%.")
     return total

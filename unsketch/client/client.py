@@ -19,7 +19,7 @@ from unsketch.problem import RankLike, as_measurements, job_spec, rank_document
 from unsketch.progress import ProgressOption
 from unsketch.result import Result
 from unsketch.sensor import Operator
-from unsketch.spec import JobInfo, JobPage, Plan, PlanRequest, Status
+from unsketch.spec import JobInfo, JobPage, JobSpec, Plan, PlanRequest, Status
 from unsketch.validation import parse
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -79,6 +79,11 @@ class Client:
         The fields of the HTTP API's `solver` may be given in `solver`, or as keywords.
         """
         spec = job_spec(operator, rank, {**(solver or {}), **options}, label)
+        return self._submit(spec, measurements, idempotency_key)
+
+    def _submit(
+        self, spec: JobSpec, measurements: ArrayLike, idempotency_key: str | None = None
+    ) -> Job:
         key = idempotency_key or str(uuid.uuid4())
         if not (key.isascii() and key.isprintable() and key == key.strip()):
             raise InvalidInputError("An idempotency key is printable ASCII. Use a UUID, say.")
@@ -112,6 +117,7 @@ class Client:
             yield from ended
 
     def job(self, job_id: str) -> Job:
+        """By its id, or by any start of that which no other job of this tenant has."""
         if not re.fullmatch(r"[\w-]+", job_id, re.ASCII):
             raise JobNotFoundError(f"{job_id!r} is no job id. Copy it from the list of jobs.")
         response = self._connection.request("GET", f"/v1/jobs/{job_id}")

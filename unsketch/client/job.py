@@ -3,8 +3,10 @@
 import io
 import os
 import time
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Literal, Self, TypeVar
 
 import httpx2
 import numpy as np
@@ -22,9 +24,10 @@ from unsketch.errors import (
 )
 from unsketch.files.atomic import replacing
 from unsketch.files.results import OutputType, from_npz, model_from_npz
+from unsketch.files.tensors import Output
 from unsketch.progress import ProgressOption, reporting
 from unsketch.result import Result
-from unsketch.spec import FINAL_STATUSES, Answer, JobInfo, Report, Status
+from unsketch.spec import FINAL_STATUSES, Answer, JobInfo, Origin, Report, Status
 
 DEFAULT_WAIT = 7200.0
 """Seconds: twice the run time that a server allows a job by default."""
@@ -122,15 +125,33 @@ class Job:
         path: str | os.PathLike[str],
         slice: str = "",
         *,
-        dtype: OutputType = "float64",
+        dtype: OutputType | None = None,
         timeout: float = DEFAULT_WAIT,
     ) -> Path:
-        """Wait, and stream the tensor or a slice to a .npy file, written whole or not at all."""
-        self._succeed(timeout)
-        query = {"slice": slice, "dtype": dtype}
-        with replacing(Path(path)) as file:
-            self._connection.download(f"{self._path}/result.npy", file, params=query)
+        """Wait, and write the tensor or a slice, whole or not at all, as the suffix says."""
+        self._save(self._output(Path(path), slice, dtype), timeout)
         return Path(path)
+
+    def _output(
+        self, path: Path, selection: str, dtype: OutputType | None, axes: Sequence[str] = ()
+    ) -> Output:
+        spec = self.info.spec
+        origin = Origin.model_validate(
+            {k: v for k, v in spec.get("origin", {}).items() if k in Origin.model_fields}
+        )
+        return Output(path, tuple(spec["operator"]["shape"]), origin, selection, dtype, axes)
+
+    def _save(self, output: Output, timeout: float) -> None:
+        self._succeed(timeout)
+        query = {"slice": output.selection, "dtype": output.layout.dtype or "float64"}
+        output.write(partial(self._connection.download, f"{self._path}/result.npy", params=query))
+
+    def _save_file(self, name: Literal["factors", "diagnostics"], path: Path) -> None:
+        """A job that was not recovered has diagnostics too."""
+        if name == "factors" or not self.report:
+            self._succeed(0)
+        with replacing(path) as file:
+            self._connection.download(f"{self._path}/{name}.npz", file)
 
     def cancel(self) -> Self:
         """Stop the job. Raises ServiceError if it has already succeeded or failed."""

@@ -22,7 +22,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     target = path.resolve()
     draft = target.with_name(f".unsketch-{secrets.token_hex(6)}.part")
     try:
-        file = draft.open("xb")
+        file = draft.open("x+b")
     except OSError as error:
         raise InvalidInputError(
             f"Cannot write {path}: {error.strerror}. Choose another path."

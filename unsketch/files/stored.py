@@ -1,9 +1,10 @@
-"""What the readers share: the user's answers to ambiguities, and arrays not yet loaded."""
+"""What the formats share: the user's answers to ambiguities, and arrays not yet loaded."""
 
 import mmap
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
 
 from pydantic import Field
 
@@ -17,17 +18,77 @@ Buffer: TypeAlias = bytes | mmap.mmap
 class ReadOptions(Request):
     """How to read an ambiguous file. Each is a flag of the commands, and a field of the upload."""
 
-    variable: str | None = Field(None, description="Which of several arrays.")
+    variable: str | None = Field(None, description="Which array or sheet; s.y reaches inside s.")
     column: str | None = Field(None, description="Which column: its header, or position from 1.")
-    decimal: Literal["point", "comma"] | None = None
-    blank_lines: Literal["lost", "skip"] | None = None
+    index: str | None = Field(None, description='The column that counts the rows, or "none".')
+    first_index: int | None = Field(None, ge=0, description="The index of the first row.")
+    decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark.")
+    blank_lines: Literal["lost", "skip"] | None = Field(None, description="What a blank line is.")
+    odd_lines: Literal["lost", "skip"] | None = Field(
+        None, description="What a line is that does not fit the others."
+    )
     skip_lines: int | None = Field(None, ge=0, description="Lines at the top that are no readings.")
+    raw: str | None = Field(None, description="The type of bare binary numbers, such as int16.")
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Each is checked before anything of that size is made."""
+
+    readings: int = 1 << 28
+    cells: int = 1 << 28
+    inflated_bytes: int = 1 << 40
+
+    def check_cells(self, count: int) -> None:
+        if count > self.cells:
+            raise InvalidInputError(
+                f"The file has more than {self.cells} cells or lines. Send a .npy file instead."
+            )
+
+    def check_inflated(self, size: int) -> None:
+        if size > self.inflated_bytes:
+            raise InvalidInputError(
+                f"Decompressed, the file is above the limit of {self.inflated_bytes} bytes. Send "
+                "the readings alone, as .npy."
+            )
+
+
+@dataclass(frozen=True)
+class Source:
+    data: Buffer
+    options: ReadOptions = field(default_factory=ReadOptions)
+    limits: Limits = Limits()
+    path: Path | None = None
+    """None for an upload, which must never lead to a file."""
+
+
+@dataclass(frozen=True)
+class Readings:
+    values: Array
+    place: str
+    """Where in the file they are."""
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class StoredArray:
     shape: Shape
-    load: Callable[[], Array]
+    load: Callable[[], Array | Readings]
+    """A table gives `Readings`, as it has more to say."""
+    is_opaque: bool = False
+    """It may hold numbers, but is not to be opened. Loading it says why."""
+    origin: Mapping[str, Any] = field(default_factory=dict)
+    """Fields of a `spec.Origin`."""
+    nodata: float | None = None
+
+
+def unreadable(shape: Shape, why: str, *, is_opaque: bool = False) -> StoredArray:
+    """An array that counts as a candidate, so that no neighbour is taken in its place."""
+
+    def refuse() -> Array:
+        raise InvalidInputError(why)
+
+    return StoredArray(shape, refuse, is_opaque)
 
 
 def setting(name: str, value: object) -> str:
@@ -42,24 +103,3 @@ def quoted(text: str) -> str:
 
 def listing(names: Iterable[str]) -> str:
     return ", ".join(quoted(name) for name, _ in zip(names, range(10), strict=False))
-
-
-def choose(
-    arrays: Mapping[str, StoredArray], variable: str | None, suits: Callable[[Shape], bool]
-) -> StoredArray:
-    """The named array, or else the only one that could be meant."""
-    if variable is not None and "" not in arrays:
-        if variable not in arrays:
-            raise InvalidInputError(
-                f"The file has no array {quoted(variable)}. Choose one of {listing(arrays)}."
-            )
-        return arrays[variable]
-    candidates = [name for name, array in arrays.items() if suits(array.shape)] or list(arrays)
-    if not candidates:
-        raise InvalidInputError("The file holds no array of numbers. Save a plain numeric array.")
-    if len(candidates) > 1:
-        raise InvalidInputError(
-            f"The file holds several arrays: {listing(candidates)}. "
-            f"Choose one with {setting('variable', 'NAME')}."
-        )
-    return arrays[candidates[0]]

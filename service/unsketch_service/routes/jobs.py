@@ -152,17 +152,21 @@ async def list_jobs(
     tenant: Caller,
     status: Status | None = None,
     label: Annotated[str | None, Query(max_length=500, description="Exactly this one.")] = None,
+    search: Annotated[
+        str,
+        Query(max_length=500, description="Part of the label, in any case. Pages may be short."),
+    ] = "",
     limit: Annotated[int, Query(ge=1, le=1000)] = 50,
     cursor: Annotated[
         str | None, Query(pattern="^[0-9]{1,15}$", description="A page's `next`.")
     ] = None,
 ) -> JobPage:
     """The caller's jobs, newest first."""
-    page = await context.store.page(tenant.owner, status, label, limit, cursor)
+    page = await context.store.page(tenant.owner, status, label, limit, cursor, search)
     return JobPage(jobs=[_with_links(request, info) for info in page.jobs], next=page.next)
 
 
-@router.get("/{id}", responses=documented(404, 429))
+@router.get("/{id}", responses=documented(404, 409, 429))
 async def get_job(
     request: Request, context: Service, job: Addressed, prefer: Prefer = None
 ) -> JobInfo:
@@ -179,7 +183,7 @@ async def get_job(
     response_class=Response,
     responses={
         200: {"content": {"text/event-stream": {"schema": {"type": "string"}}}},
-        **documented(404, 429),
+        **documented(404, 409, 429),
     },
 )
 async def follow_job(request: Request, context: Service, job: Addressed) -> Response:
@@ -218,11 +222,14 @@ async def cancel_job(request: Request, context: Service, job: Addressed) -> JobI
     if info is None:
         raise no_such_job()
     if info.status != "cancelled":
-        raise HTTPException(409, f"The job has already {info.status}. To remove it, delete it.")
+        raise HTTPException(
+            409,
+            f"The job has already {info.status}. To remove it, use `unsketch delete`, or DELETE.",
+        )
     return _with_links(request, info)
 
 
-@router.delete("/{id}", status_code=204, responses=documented(404))
+@router.delete("/{id}", status_code=204, responses=documented(404, 409))
 async def delete_job(context: Service, job: Addressed) -> None:
     """Stop the job if need be, and remove it with its data."""
     await job.read()

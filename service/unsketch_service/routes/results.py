@@ -12,7 +12,7 @@ from unsketch.errors import invalid
 from unsketch.files.results import Model, NpyStream, OutputType, from_npz, model_from_npz
 from unsketch.files.stored_model import StoredModel
 from unsketch.spec import Report
-from unsketch_service import downloads, pictures
+from unsketch_service import downloads, previews, tenants
 from unsketch_service.context import Addressed, Context, JobAddress, Service
 from unsketch_service.problems import documented
 from unsketch_worker.store.intake import Payload
@@ -71,6 +71,13 @@ async def _file(
     return downloads.ranged(request, headers, payload.size, between)
 
 
+@router.post("/ticket", include_in_schema=False)
+async def download_ticket(request: Request, job: Addressed) -> dict[str, str]:
+    """For the page. A browser streams a link to disk, but cannot send a key with it."""
+    await job.read()
+    return {"ticket": tenants.ticket(request.state.key, job.id)}
+
+
 @_download("result.npy")
 async def download_tensor(
     request: Request,
@@ -119,10 +126,10 @@ async def download_preview(
     model = await _model(context, job)
     headers = downloads.headers(request, job.id, slice)
     if slice:
-        image = await run_in_threadpool(pictures.plane_png, model, slice)
+        image = await run_in_threadpool(previews.plane_png, model, slice)
     else:
         data = await downloads.whole((await _stored(context, job, "diagnostics"))[1])
         image = await run_in_threadpool(
-            lambda: pictures.preview_png(model, from_npz(data)["residual_history"])
+            lambda: previews.preview_png(model, from_npz(data)["residual_history"])
         )
     return Response(image, 200, headers, "image/png")

@@ -8,18 +8,18 @@ export const key = {
 };
 
 export class Refusal extends Error {
-  constructor(status, detail) {
+  constructor(status, detail, errors = []) {
     super(detail);
-    this.status = status;
+    Object.assign(this, { status, errors });
   }
 }
 
 export async function request(path, options = {}) {
   const headers = key.get() ? { Authorization: `Bearer ${key.get()}` } : {};
-  const response = await fetch(`v1/jobs${path}`, { ...options, headers });
+  const response = await fetch(`v1/jobs${path}`, { ...options, headers: { ...headers, ...options.headers } });
   if (!response.ok) {
     const problem = await response.json().catch(() => ({}));
-    throw new Refusal(response.status, problem.detail ?? response.statusText);
+    throw new Refusal(response.status, problem.detail ?? response.statusText, problem.errors);
   }
   return response;
 }
@@ -37,29 +37,36 @@ export async function* events(id, signal) {
   }
 }
 
-// diagnostics.npz is an uncompressed zip, and its first member is the residuals' .npy.
-export async function residualHistory(id, signal) {
-  const response = await request(`/${id}/diagnostics.npz`, { signal });
-  const bytes = await response.arrayBuffer();
-  const view = new DataView(bytes);
-  const npy = 30 + view.getUint16(26, true) + view.getUint16(28, true);
-  const data = npy + 10 + view.getUint16(npy + 8, true);
-  const count = Number(new TextDecoder().decode(bytes.slice(npy, data)).match(/\((\d+),/)[1]);
-  return Array.from({ length: count }, (_, k) => [k + 1, view.getFloat64(data + 8 * k, true)]);
+// The values of a float64 .npy that starts at this byte.
+function npyValues(bytes, start = 0) {
+  const data = start + 10 + new DataView(bytes).getUint16(start + 8, true);
+  const sizes = new TextDecoder().decode(bytes.slice(start, data)).match(/\(([\d, ]*)\)/)[1];
+  const count = (sizes.match(/\d+/g) ?? []).reduce((a, b) => a * b, 1);
+  return new Float64Array(bytes.slice(data, data + 8 * count));
 }
 
+export async function values(id, slice, signal) {
+  const response = await request(`/${id}/result.npy?slice=${slice}`, { signal });
+  return npyValues(await response.arrayBuffer());
+}
+
+// diagnostics.npz is an uncompressed zip, and its first member is the residuals' .npy.
+export async function residualHistory(id, signal) {
+  const bytes = await (await request(`/${id}/diagnostics.npz`, { signal })).arrayBuffer();
+  const view = new DataView(bytes);
+  const history = npyValues(bytes, 30 + view.getUint16(26, true) + view.getUint16(28, true));
+  return Array.from(history, (residual, k) => [k + 1, residual]);
+}
+
+// A plain link streams to disk. Asking for one byte first turns a refusal into a message.
 export async function download(id, name) {
-  if (!key.get()) {
-    // A plain link streams to disk. Asking first turns a refusal into a message.
-    const probe = new AbortController();
-    await request(`/${id}/${name}`, { signal: probe.signal });
-    probe.abort();
-  }
+  await request(`/${id}/${name}`, { headers: { Range: "bytes=0-0" } });
   const link = document.createElement("a");
   link.download = `${id}-${name}`;
-  link.href = key.get()
-    ? URL.createObjectURL(await (await request(`/${id}/${name}`)).blob())
-    : `v1/jobs/${id}/${name}`;
+  link.href = `v1/jobs/${id}/${name}`;
+  if (key.get()) {
+    const { ticket } = await (await request(`/${id}/ticket`, { method: "POST" })).json();
+    link.search = new URLSearchParams({ ticket });
+  }
   link.click();
-  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }

@@ -2,7 +2,8 @@
 
 import { download, events, request, residualHistory } from "./api.js";
 import { byId, html, notify } from "./dom.js";
-import { drawCurve, showSlices } from "./figures.js";
+import { drawCurve } from "./curve.js";
+import { showResult } from "./viewer.js";
 import * as words from "./words.js";
 
 let following = new AbortController();
@@ -21,6 +22,13 @@ function describe(job) {
   }
   byId("cancel").hidden = !job.links.cancel;
   byId("cancel").onclick = () => request(`/${job.id}/cancel`, { method: "POST" }).catch(notify);
+  byId("delete").onclick = () => remove(job).catch(notify);
+}
+
+async function remove(job) {
+  if (!confirm(`Delete “${words.title(job)}” with its result? This cannot be undone.`)) return;
+  await request(`/${job.id}`, { method: "DELETE" });
+  location.hash = "";
 }
 
 async function followToEnd(id, signal) {
@@ -33,7 +41,7 @@ async function followToEnd(id, signal) {
       drawCurve(seen);
     }
     if (job.report) drawCurve(await residualHistory(id, signal));
-    if (job.status === "succeeded") await showSlices(job, signal);
+    if (job.status === "succeeded") await showResult(job, signal);
     if (job.finished_at) return true;
   }
   return false;
@@ -44,7 +52,7 @@ export async function showJob(id) {
   const { signal } = (following = new AbortController());
   for (const part of ["job", "viewer", "convergence"]) byId(part).hidden = true;
   byId("no-choice").hidden = Boolean(id);
-  byId("no-choice").textContent = "Choose a job to see its result.";
+  byId("no-choice").textContent = "Choose a job to see its result, or drop a file of measurements here.";
   while (id && !signal.aborted) {
     try {
       if (await followToEnd(id, signal)) return;

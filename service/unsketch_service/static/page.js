@@ -3,16 +3,17 @@
 import { key, request } from "./api.js";
 import { byId, html, notify } from "./dom.js";
 import { showJob } from "./job.js";
+import "./upload.js";
 import * as words from "./words.js";
 
-const chosen = () => location.hash.match(/^#([0-9a-f]{32})$/)?.[1];
+const chosen = () => location.hash.match(/^#([0-9a-f]{1,32})$/)?.[1];
 let cursors = [];
 let [timer, latest, drawn, complaining] = [0, 0, "", false];
 
 function entry(job) {
   const link = html(
     "a",
-    { href: `#${job.id}`, ...(job.id === chosen() && { "aria-current": "true" }) },
+    { href: `#${job.id}`, ...(job.id.startsWith(chosen()) && { "aria-current": "true" }) },
     html("b", {}, words.title(job)),
     html("span", { class: `status ${job.status}` }, job.status),
     html("small", {}, `${words.shape(job)} · ${words.summary(job)}`),
@@ -49,6 +50,7 @@ async function refresh() {
   const turn = ++latest;
   const query = new URLSearchParams({ limit: 20 });
   if (byId("filter").value) query.set("status", byId("filter").value);
+  if (byId("search").value.trim()) query.set("search", byId("search").value.trim());
   if (cursors.length) query.set("cursor", cursors.at(-1));
   try {
     const page = await (await request(`?${query}`)).json();
@@ -86,6 +88,7 @@ byId("forget-key").onclick = () => {
   start();
 };
 byId("filter").onchange = () => turnTo([]);
+byId("search").oninput = () => turnTo([]);
 byId("newer").onclick = () => turnTo(cursors.slice(0, -1));
 addEventListener("hashchange", start);
 document.addEventListener("visibilitychange", refresh);

@@ -47,6 +47,7 @@ export function facts(job) {
     Shape: shape(job),
     Operator: `${operator.kind.replace("_", "-")}, ${operator.distribution}, seed ${operator.seed}`,
   };
+  if (job.source) rows.Read = job.source;
   if (job.report) {
     const { rank, measurements_used: used, method, detail, iterations, seconds } = job.report;
     const share = used / operator.shape.reduce((a, b) => a * b);

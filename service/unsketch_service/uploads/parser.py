@@ -11,6 +11,7 @@ import dataclasses
 import json
 import logging
 import os
+import resource
 import signal
 import socket
 import struct
@@ -114,7 +115,7 @@ def _serve_one(pipe: Connection, settings: Settings) -> None:
         answer = dataclasses.asdict(manifest)
     except InvalidInputError as error:
         answer = {"refusal": [str(error), error.errors]}
-    except (EOFError, ConnectionError, MemoryError):
+    except (EOFError, ConnectionError):
         raise
     except Exception:
         logging.getLogger("unsketch.api").exception("an upload could not be parsed")
@@ -132,6 +133,11 @@ def main() -> None:
     os.nice(5)  # Answering others comes first.
     settings, pipe = Settings(), Connection(int(sys.argv[1]))
     logs.configure(settings.log_level)
+    with contextlib.suppress(
+        ValueError, OSError
+    ):  # A damaged file can ask a library for any amount.
+        most = (1 << 30) + 8 * settings.max_body_bytes + 40 * settings.max_measurements
+        resource.setrlimit(resource.RLIMIT_DATA, (most, most))
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
             _serve_one(pipe, settings)

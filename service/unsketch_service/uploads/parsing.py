@@ -6,7 +6,10 @@ from typing import Any, TypeAlias
 from unsketch import spec, validation
 from unsketch.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
-from unsketch.files import ReadOptions, json_files, numpy_files, read_measurements, text
+from unsketch.files import ReadOptions, json_syntax, read_measurements
+from unsketch.files.decoding import as_utf8
+from unsketch.files.formats import numpy_files
+from unsketch.files.stored import Limits
 from unsketch.problem import Recovery
 from unsketch_service import limits
 from unsketch_service.settings import Settings
@@ -16,7 +19,7 @@ from unsketch_worker.store.jobs import Manifest
 
 Packed: TypeAlias = tuple[Manifest, memoryview]
 
-_MAX_SPEC_BYTES = 1 << 16
+_MAX_SPEC_BYTES = 1 << 17
 
 
 def parse(content_type: str, chunks: Iterable[bytes], settings: Settings) -> Packed:
@@ -35,7 +38,8 @@ def parse_if_plain(content_type: str, body: bytes, settings: Settings) -> Packed
 
 
 def json_document(data: bytes, settings: Settings) -> Any:
-    return json_files.loads(text.decode(data, settings.max_text_cells), settings.max_json_depth)
+    json_syntax.check_size(data, Limits(cells=settings.max_text_cells))
+    return json_syntax.loads(as_utf8(data).decode(), settings.max_json_depth)
 
 
 def _job_from_json(body: bytes, settings: Settings) -> Packed:
@@ -43,7 +47,7 @@ def _job_from_json(body: bytes, settings: Settings) -> Packed:
     if not isinstance(document, dict):
         raise invalid("", 'The body must be an object with "operator" and "measurements".')
     values = document.pop("measurements", None)
-    return _admit(validation.parse(spec.JobSpec, document), json_files.readings(values), settings)
+    return _admit(validation.parse(spec.JobSpec, document), json_syntax.readings(values), settings)
 
 
 def _job_from_form(parts: dict[str, bytes], settings: Settings) -> Packed:
@@ -58,15 +62,20 @@ def _job_from_form(parts: dict[str, bytes], settings: Settings) -> Packed:
         raise invalid("/spec", str(error)) from None
     given = {name: value.decode(errors="replace") for name, value in parts.items() if value}
     options = validation.parse(ReadOptions, given)
-    file = read_measurements(data, options, settings.max_measurements, settings.max_text_cells)
+    file = read_measurements(
+        data, options, settings.max_measurements, settings.max_text_cells, settings.max_body_bytes
+    )
     if isinstance(document, dict) and file.operator:
         document.setdefault("operator", file.operator)
+        document.setdefault("origin", file.origin)
     job_spec = validation.parse(spec.JobSpec, document)
     file.check_operator(job_spec.operator)
-    return _admit(job_spec, file.measurements, settings)
+    return _admit(job_spec, file.measurements, settings, file.summary)
 
 
-def _admit(job_spec: spec.JobSpec, measurements: Array, settings: Settings) -> Packed:
+def _admit(
+    job_spec: spec.JobSpec, measurements: Array, settings: Settings, source: str | None = None
+) -> Packed:
     limits.check_size(job_spec.operator.shape, len(measurements), settings)
     limits.check_time(job_spec.solver.time_limit or 0, settings)
     job = Recovery.check(job_spec, measurements)
@@ -76,4 +85,4 @@ def _admit(job_spec: spec.JobSpec, measurements: Array, settings: Settings) -> P
     spec_text, result_bytes = job_spec.model_dump_json(), job.result_bytes(settings.max_job_memory)
     packing, data = payloads.pack_measurements(job.measurements)
     fingerprint = payloads.fingerprint(spec_text, job.measurements)
-    return Manifest(spec_text, packing, len(data), result_bytes, fingerprint), data
+    return Manifest(spec_text, packing, len(data), result_bytes, fingerprint, source), data

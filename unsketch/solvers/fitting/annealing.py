@@ -11,7 +11,8 @@ unchanged and crosses it in fewer sweeps.
 
 A small factor is drawn through the Cholesky factor of its precision. For a large one, the noise
 goes into the readings and the prior instead, and a few steps of conjugate gradients solve for the
-draw. With two steps the sampler stays where it is, so it takes four.
+draw. With two steps the sampler stays where it is, so it takes four. Such sweeps are too dear to
+cool slowly. They stay hot, where a large problem finds its subspaces, and leave the rest.
 """
 
 import math
@@ -30,9 +31,9 @@ from unsketch.solvers.run import Run
 
 _OVER_RELAXATION = 0.9
 _FRESH = math.sqrt(1 - _OVER_RELAXATION**2)
-COOLING = 40
-"""The first temperature over the last."""
-_TAIL_FREEDOM = 8
+COOLING = {True: 40, False: 4}
+"""The first temperature over the last, with direct draws and without."""
+_TAIL_FREEDOM = {True: 8, False: 30}
 """The pretended noise is Student's t with this many degrees, so corrupted readings let go."""
 STEPS_PER_SWEEP = 0.5
 """What a sweep costs, in steps of Gauss-Newton. Iterative ones buy no search for shifts."""
@@ -63,8 +64,11 @@ def anneal(
     rows, values = readings.rows.single, readings.values / readings.size
     model = model.scaled(1 / readings.size)
     draw = _draw_directly if direct else _draw_iteratively
+    freedom = _TAIL_FREEDOM[direct]
     parameters, precisions = model.parameters, model.prior_precisions()
-    for sweep, temperature in enumerate(np.geomspace(heat, heat / COOLING, sweeps), start=1):
+    for sweep, temperature in enumerate(
+        np.geomspace(heat, heat / COOLING[direct], sweeps), start=1
+    ):
         if run.exhausted:
             break
         run.spend(STEPS_PER_SWEEP * direct, readings)
@@ -72,7 +76,7 @@ def anneal(
         if readings.floating:
             level = location(residuals)
             values, residuals = values - level, residuals - level
-        roots = np.sqrt((_TAIL_FREEDOM + 1) / (_TAIL_FREEDOM * temperature + residuals**2))
+        roots = np.sqrt((freedom + 1) / (freedom * temperature + residuals**2))
         roots[readings.saturated(residuals)] = 0
         for block, current in enumerate(parameters):
             (jacobian,) = rows.jacobian(model, [block])

@@ -21,6 +21,8 @@ _ROUNDS = (60, 200, 600, 1500)
 """Annealing sweeps in each round of escalation. Slower cooling needs fewer measurements."""
 _HOT = 0.2
 """The temperature at which a model forgets where it was."""
+_HOTTER = 0.35
+"""For iterative draws, which move less in a sweep."""
 _CREDIBLE = 0.2
 """Spurious minima score worse than this, unless all they miss is a faint part of the tensor."""
 _HOPELESS = 0.6
@@ -118,13 +120,13 @@ def _with_room(fit: Fit, ranks: Ranks | None, attempt: int, run: Run) -> LowRank
 
 
 def _annealed(fit: Fit, roomy: LowRank, ceiling: Ranks, sweeps: int, run: Run, direct: bool) -> Fit:
-    readings, heat = fit.readings, min(_HOT, 4 * fit.score**2)
+    readings, heat = fit.readings, min(_HOT, 4 * fit.score**2) if direct else _HOTTER
     cooled = anneal(readings, roomy, heat, sweeps, run, direct=direct)
     if readings.count > 1.5 * cooled.dof:
         # Thermal noise would blur which component is the spare one.
         cooled = refine(Fit(readings, cooled), run, min_gain=ROUGH_GAIN).model
     model = capped(cooled, ceiling)
-    price = heat / COOLING * readings.size**2 / readings.count
+    price = heat / COOLING[True] * readings.size**2 / readings.count
     return refine(Fit(readings, pruned(model, price, max_dof=readings.count - 1)), run)
 
 

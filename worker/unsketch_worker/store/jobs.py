@@ -13,6 +13,7 @@ from unsketch_worker.store.intake import Payload
 
 _BATCH = 50
 """Records per call, so that a long listing keeps neither Redis nor the API from others."""
+_MOST_SEARCHED = 1000
 
 
 class GoneError(Exception):
@@ -109,11 +110,8 @@ class JobStore:
         return info
 
     async def _read(self, ids: Sequence[str], owner: str) -> list[JobInfo | None]:
-        infos: list[JobInfo | None] = []
-        for start in range(0, len(ids), _BATCH):
-            reports = await self._link.transition("read", *ids[start : start + _BATCH])
-            infos += [records.to_info(report, owner) for report in reports]
-        return infos
+        reports = await self._link.transition("read", *ids)
+        return [records.to_info(report, owner) for report in reports]
 
     async def ids_from(self, prefix: str, owner: str, most: int) -> list[str]:
         """The owner's ids that start so."""
@@ -144,8 +142,15 @@ class JobStore:
         return Payload(int(size), piece)
 
     async def page(
-        self, owner: str, status: Status | None, label: str | None, limit: int, cursor: str | None
+        self,
+        owner: str,
+        status: Status | None,
+        label: str | None,
+        limit: int,
+        cursor: str | None,
+        search: str = "",
     ) -> JobPage:
+        most = _MOST_SEARCHED if search else limit
         scope = owner if label is None else f"{owner}:{_tag(label)}"
         entries = await self._redis.zrange(
             f"{keys.LISTING}{scope}:{status or 'all'}",
@@ -154,14 +159,20 @@ class JobStore:
             desc=True,
             byscore=True,
             offset=0,
-            num=limit + 1,
+            num=most + 1,
             withscores=True,
         )
-        infos = await self._read([job_id for job_id, _ in entries[:limit]], owner)
-        return JobPage(
-            jobs=[info for info in infos if info and status in (None, info.status)],
-            next=str(int(entries[limit - 1][1])) if len(entries) > limit else None,
-        )
+        jobs: list[JobInfo] = []
+        for start in range(0, min(len(entries), most), _BATCH):
+            batch = entries[start : min(start + _BATCH, most)]
+            infos = await self._read([job_id for job_id, _ in batch], owner)
+            for place, info in enumerate(infos, start):
+                if info and status in (None, info.status):
+                    jobs += [info] * (search.casefold() in (info.label or "").casefold())
+                if len(jobs) == limit or place + 1 == most:
+                    following = str(int(entries[place][1])) if place + 1 < len(entries) else None
+                    return JobPage(jobs=jobs, next=following)
+        return JobPage(jobs=jobs, next=None)
 
     async def cancel(self, job_id: str, owner: str) -> JobInfo | None:
         """Cancel the job unless it has ended, and give its state."""

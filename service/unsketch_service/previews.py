@@ -1,22 +1,28 @@
 """Pictures of a result. Only the pixels shown are expanded, whatever the tensor's size."""
 
-import io
 import math
-from collections.abc import Sequence
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
 from unsketch.arrays import Array, Shape
 from unsketch.errors import invalid
 from unsketch.files.results import Model, Selection
+from unsketch.pictures import (
+    CAPTION,
+    MARGIN,
+    PANEL,
+    captioned_row,
+    shaded,
+    to_png,
+    value_range,
+    write,
+)
 
-_PANEL, _MARGIN, _CAPTION, _CURVE_HEIGHT = 256, 16, 26, 190
+_CURVE_HEIGHT = 190
 _PLANE_PIXELS = 512
 _SLICES = 4
-_INK, _FAINT, _LINE = (30, 36, 48), (222, 226, 232), (31, 111, 139)
-_SHADES = np.array([(14, 22, 48), (28, 78, 122), (38, 140, 142), (150, 196, 116), (253, 246, 196)])
-"""From low to high, rising steadily in lightness."""
+_FAINT, _LINE = (222, 226, 232), (31, 111, 139)
 
 
 def plane_modes(shape: Shape) -> tuple[int, int]:
@@ -33,22 +39,6 @@ def _value_range(model: Model) -> tuple[float, float]:
     """One scale for all slices, from a grid across the tensor."""
     modes = max(1, sum(size > 1 for size in model.shape))
     return value_range(_thinned(Selection(model, ""), int(300_000 ** (1 / modes))))
-
-
-def value_range(values: Array) -> tuple[float, float]:
-    low, high = np.quantile(values, [0.001, 0.999])
-    return float(low), float(high)
-
-
-def shaded(plane: Array, limits: tuple[float, float], size: int = _PANEL) -> Image.Image:
-    low, high = limits
-    levels = np.clip((plane - low) / ((high - low) or 1.0), 0, 1)
-    stops = np.linspace(0, 1, len(_SHADES))
-    pixels = np.stack([np.interp(levels, stops, channel) for channel in _SHADES.T], axis=-1)
-    width, height = (max(size // 4, round(size * n / max(plane.shape))) for n in plane.shape[::-1])
-    return Image.fromarray(pixels.astype(np.uint8)).resize(
-        (width, height), Image.Resampling.NEAREST
-    )
 
 
 def plane_png(model: Model, selection: str) -> bytes:
@@ -69,7 +59,7 @@ def preview_png(model: Model, history: Array) -> bytes:
         selection = ",".join(
             ":" if k in shown else str(int(place * n)) for k, n in enumerate(shape)
         )
-        plane = _thinned(Selection(model, selection), _PANEL)
+        plane = _thinned(Selection(model, selection), PANEL)
         panels[f"[{selection}]"] = shaded(plane.reshape([plane.shape[k] for k in shown]), limits)
     top = captioned_row(list(panels.items()))
     sheet = Image.new("RGB", (max(top.width, 560), top.height + _CURVE_HEIGHT), "white")
@@ -78,30 +68,19 @@ def preview_png(model: Model, history: Array) -> bytes:
     return to_png(sheet)
 
 
-def captioned_row(panels: Sequence[tuple[str, Image.Image]]) -> Image.Image:
-    pitch = max(_PANEL, *(image.width for _, image in panels)) + _MARGIN
-    height = max(image.height for _, image in panels) + _CAPTION + 2 * _MARGIN
-    sheet = Image.new("RGB", (len(panels) * pitch + _MARGIN, height), "white")
-    for position, (caption, image) in enumerate(panels):
-        left = _MARGIN + position * pitch
-        _write(ImageDraw.Draw(sheet), (left, _MARGIN), caption)
-        sheet.paste(image, (left, _MARGIN + _CAPTION))
-    return sheet
-
-
 def _draw_curve(draw: ImageDraw.ImageDraw, history: Array, top: int, width: int) -> None:
-    _write(draw, (_MARGIN, top), f"Relative residual over {len(history)} iterations")
+    write(draw, (MARGIN, top), f"Relative residual over {len(history)} iterations")
     if not len(history):
         return
     exponents = np.log10(np.maximum(history, 1e-16))
     lowest = math.floor(exponents.min())
     highest = max(math.ceil(exponents.max()), lowest + 1)
-    left, right = 4 * _MARGIN, width - _MARGIN
-    heights = (top + _CURVE_HEIGHT - _MARGIN, top + _CAPTION + 8)
+    left, right = 4 * MARGIN, width - MARGIN
+    heights = (top + _CURVE_HEIGHT - MARGIN, top + CAPTION + 8)
     for exponent in range(highest, lowest - 1, -math.ceil((highest - lowest) / 5)):
         y = float(np.interp(exponent, (lowest, highest), heights))
         draw.line([(left, y), (right, y)], _FAINT)
-        _write(draw, (_MARGIN, y - 9), f"1e{exponent}")
+        write(draw, (MARGIN, y - 9), f"1e{exponent}")
     xs, ys = (
         np.linspace(left, right, len(history)),
         np.interp(exponents, (lowest, highest), heights),
@@ -109,13 +88,3 @@ def _draw_curve(draw: ImageDraw.ImageDraw, history: Array, top: int, width: int)
     points = list(zip(xs.tolist(), ys.tolist(), strict=True))
     draw.line(points, _LINE, width=2)
     draw.circle(points[-1], 4, _LINE)
-
-
-def _write(draw: ImageDraw.ImageDraw, position: tuple[float, float], text: str) -> None:
-    draw.text(position, text, _INK, ImageFont.load_default(15))
-
-
-def to_png(image: Image.Image) -> bytes:
-    buffer = io.BytesIO()
-    image.save(buffer, "PNG")
-    return buffer.getvalue()

@@ -1,4 +1,4 @@
-"""JSON: request bodies, and files of measurements."""
+"""JSON, of request bodies and of files, parsed within limits and with clear errors."""
 
 import json
 import re
@@ -8,7 +8,7 @@ import numpy as np
 
 from unsketch.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
-from unsketch.files.stored import ReadOptions, StoredArray, choose, quoted
+from unsketch.files.stored import Limits, quoted
 from unsketch.problem import as_measurements
 
 MAX_DEPTH = 16
@@ -20,9 +20,9 @@ def dumps(document: Any) -> str:
     return json.dumps(document, separators=(",", ":"))
 
 
-def looks_like_json(content: str) -> bool:
-    """Unlike a title in brackets."""
-    return bool(re.match(r'\s*(\{|\[\s*([-+.\d\[\]{"]|null|nan|inf|true|false|$))', content, re.I))
+def check_size(data: bytes, limits: Limits) -> None:
+    """Parsed, each value takes some hundred bytes, so they are counted first."""
+    limits.check_cells(max(data.count(b","), data.count(b"[") + data.count(b"{")))
 
 
 def loads(content: str, max_depth: int = MAX_DEPTH) -> Any:
@@ -71,27 +71,3 @@ def readings(values: Any) -> Array:
         return as_measurements(np.array(values, np.float64))
     except OverflowError:
         raise invalid("/measurements", "A reading is too large for float64. Scale all.") from None
-
-
-def read(content: str, options: ReadOptions) -> tuple[Array, Any]:
-    """The measurements, and the operator if the file has one."""
-    document, operator = loads(content), None
-    if isinstance(document, dict):
-        operator = document.get("operator")
-        lists = {name: value for name, value in document.items() if isinstance(value, list)}
-        arrays = {
-            name: StoredArray((len(value),), lambda value=value: readings(_flat(value)))  # type: ignore[misc]
-            for name, value in lists.items()
-        }
-        variable = options.variable or ("measurements" if "measurements" in lists else None)
-        return choose(arrays, variable, lambda shape: True).load(), operator
-    return readings(_flat(document)), operator
-
-
-def _flat(values: list[Any]) -> list[Any]:
-    """A row or column written as a matrix, as a plain list."""
-    if len(values) == 1 and isinstance(values[0], list):
-        return values[0]
-    if values and all(isinstance(item, list) and len(item) == 1 for item in values):
-        return [item[0] for item in values]
-    return values

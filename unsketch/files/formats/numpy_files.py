@@ -5,19 +5,22 @@ import math
 import struct
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from numpy.lib import format as npy
 
 from unsketch.arrays import Array
 from unsketch.errors import InvalidInputError
-from unsketch.files.stored import StoredArray
+from unsketch.files.atomic import replacing
+from unsketch.files.formats.libraries import ViewReader, damaged
+from unsketch.files.layout import Layout
+from unsketch.files.stored import Source, StoredArray
 
 _MAX_HEADER = 10_000
-_MAX_ITEM = 4096
+_MAX_ITEM = 1 << 17
 _MAX_MEMBERS = 1000
 
 
@@ -25,22 +28,31 @@ def is_npy(start: bytes) -> bool:
     return start.startswith(npy.MAGIC_PREFIX)
 
 
-def is_npz(start: bytes) -> bool:
-    return start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+def recognises(source: Source) -> bool:
+    return source.data[:6].startswith((npy.MAGIC_PREFIX, b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def npy_arrays(data: memoryview) -> dict[str, StoredArray]:
+def arrays(source: Source) -> dict[str, StoredArray]:
+    return (_npy_arrays if is_npy(source.data[:6]) else _npz_arrays)(memoryview(source.data))
+
+
+def write(path: Path, tensor: Array, layout: Layout) -> None:
+    with replacing(path) as file:
+        np.savez(file, tensor=tensor.astype(layout.dtype or "float64", copy=False))
+
+
+def _npy_arrays(data: memoryview) -> dict[str, StoredArray]:
     return {"": _stored(bytes(data[:_MAX_HEADER]), len(data), lambda: data)}
 
 
-def npz_arrays(data: memoryview) -> dict[str, StoredArray]:
-    with _damaged(".npz"):
-        archive = zipfile.ZipFile(_ViewReader(data))
+def _npz_arrays(data: memoryview) -> dict[str, StoredArray]:
+    with damaged(".npz"):
+        archive = zipfile.ZipFile(ViewReader(data))
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not 0 < len(members) <= _MAX_MEMBERS:
             raise InvalidInputError(
                 f"This zip archive holds {len(members)} NumPy arrays. Save the one array by "
-                "itself; from a spreadsheet, export CSV."
+                "itself; from a spreadsheet, save .xlsx or export CSV."
             )
         arrays = {}
         for member in members:
@@ -67,7 +79,7 @@ def _member_bytes(
 
 
 def _stored(start: bytes, length: int, content: Callable[[], memoryview]) -> StoredArray:
-    with _damaged(".npy"), warnings.catch_warnings(action="ignore"):
+    with damaged(".npy"), warnings.catch_warnings(action="ignore"):
         stream = io.BytesIO(start)
         read = (
             npy.read_array_header_1_0
@@ -91,37 +103,8 @@ def _stored(start: bytes, length: int, content: Callable[[], memoryview]) -> Sto
             )
         if dtype.itemsize > (16 if shape else _MAX_ITEM) and dtype.kind != "c":
             raise InvalidInputError("The array holds text or records. Save plain real numbers.")
-        with _damaged(".npy"):
+        with damaged(".npy"):
             flat = np.frombuffer(content(), dtype, math.prod(shape), offset)
             return flat.reshape(shape, order="F" if fortran_order else "C")
 
-    return StoredArray(shape, load)
-
-
-@contextmanager
-def _damaged(kind: str) -> Iterator[None]:
-    try:
-        yield
-    except InvalidInputError:
-        raise
-    except Exception as error:  # zipfile, zlib and the header's parser each have many of their own.
-        raise InvalidInputError(f"The {kind} file is damaged. Save or copy it again.") from error
-
-
-class _ViewReader(io.RawIOBase):
-    """A file on a memory view. BytesIO would copy it."""
-
-    def __init__(self, data: memoryview) -> None:
-        self._data, self._position = data, 0
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = max(0, offset + (0, self._position, len(self._data))[whence])
-        return self._position
-
-    def read(self, size: int = -1) -> bytes:
-        chunk = bytes(self._data[self._position : None if size < 0 else self._position + size])
-        self._position += len(chunk)
-        return chunk
+    return StoredArray(shape, load, is_opaque=dtype.hasobject and not shape)

@@ -1,0 +1,69 @@
+"""A module per format, behind one registry. Each imports its library only when it is used.
+
+A format that is read has `recognises(source)` and `arrays(source)`. One that is written has
+`check(layout)` and `write(path, tensor, layout)`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from unsketch.arrays import Array
+from unsketch.files.formats import (
+    envi,
+    frames,
+    hdf5,
+    images,
+    json_documents,
+    matlab,
+    matlab4,
+    nifti,
+    numpy_files,
+    octave,
+    plain_text,
+    printed,
+    raw,
+    tiff,
+    video,
+    xlsx,
+)
+from unsketch.files.layout import Layout
+from unsketch.files.stored import Source, StoredArray
+
+
+class Reader(Protocol):
+    def recognises(self, source: Source) -> bool: ...
+
+    def arrays(self, source: Source) -> Mapping[str, StoredArray]: ...
+
+
+@dataclass(frozen=True)
+class Writer:
+    name: str
+    write: Callable[[Path, Array, Layout], None]
+    check: Callable[[Layout], None]
+    """Raises if its library is missing, or it cannot hold such a tensor."""
+
+
+_ARRAYS: tuple[Reader, ...] = (numpy_files, hdf5, matlab, matlab4)
+BINARY_READINGS: tuple[Reader, ...] = (xlsx, *_ARRAYS, raw)
+TEXT_READINGS: tuple[Reader, ...] = (octave, printed, json_documents, plain_text)
+"""These are given UTF-8. The first that recognises a file reads it."""
+TENSORS: tuple[Reader, ...] = (frames, *_ARRAYS, tiff, images, nifti, envi, video)
+
+WRITERS = {
+    suffix: writer
+    for suffixes, writer in (
+        (".npz", Writer("NumPy archive", numpy_files.write, lambda layout: None)),
+        (".mat", Writer("MATLAB", matlab.write, matlab.check)),
+        (".h5 .hdf5", Writer("HDF5", hdf5.write, hdf5.check)),
+        (".tif .tiff", Writer("TIFF", tiff.write, tiff.check)),
+        (".nii .nii.gz", Writer("NIfTI", nifti.write, nifti.check)),
+        (".hdr .img .envi .bsq .bil .bip", Writer("ENVI", envi.write, envi.check)),
+        (".png .jpg .jpeg", Writer("image", images.write, images.check)),
+        (" ".join(video.CODECS), Writer("video", video.write, video.check)),
+    )
+    for suffix in suffixes.split()
+}
+"""Any other suffix gets .npy."""

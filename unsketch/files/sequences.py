@@ -1,0 +1,111 @@
+"""What a run of numbers is, by its name and its course: an index, a clock, or neither.
+
+Readings are random, so they never rise steadily for long. An index counts rows, mostly by one, and
+its gaps are lost readings. A clock rises too, but says nothing about rows.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from unsketch.arrays import Array
+from unsketch.errors import InvalidInputError
+from unsketch.files.stored import setting
+
+Role: TypeAlias = Literal["values", "index", "index or time", "time", "constant"]
+
+INDEX_NAMES = {"index", "idx", "i", "row", "#", "no", "no.", "nr", "nr."}
+"""These make a column an index whatever it holds, so that a fault in it is reported."""
+_COUNTER_WORDS = {
+    *("index", "idx", "row", "no", "nr", "n", "k", "id", "num", "number", "sample", "seq"),
+    *("sequence", "counter", "cnt", "frame", "step", "packet", "pattern", "shot"),
+}
+_TIME_WORDS = {
+    *("t", "ts", "time", "times", "timestamp", "timestamps", "stamp", "clock", "epoch", "date"),
+    *("datetime", "elapsed", "uptime", "millis", "micros", "tick", "ticks", "zeit", "temps"),
+    *("s", "ms", "us", "\u00b5s", "ns", "sec", "secs", "second", "seconds", "msec", "usec"),
+}
+_VALUE_NAMES = {"value", "values", "reading", "readings", "measurement", "measurements", "y"}
+_ENOUGH = 5
+"""Fewer numbers may be in order by chance."""
+_SURELY_ORDERED = 12
+_MOSTLY = 0.7
+_EPOCH = 10**9
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def names_a_role(name: str) -> bool:
+    return name.lower() in INDEX_NAMES or bool(_words(name) & (_TIME_WORDS | _COUNTER_WORDS))
+
+
+def role(values: Array, name: str) -> Role:
+    present, words, name = values[~np.isnan(values)], _words(name), name.lower()
+    if name in INDEX_NAMES:
+        return "index"
+    if name in _VALUE_NAMES or len(present) < 2:
+        return "values"
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = np.diff(unwrapped(present))
+        if not steps.any():
+            return "constant" if len(present) > 2 else "values"
+        if words & _TIME_WORDS and np.mean(steps >= 0) > _MOSTLY:
+            return "time"
+        if counts := _as_counter(present, steps, is_named=bool(words & _COUNTER_WORDS)):
+            return counts
+        usual = np.median(steps)
+        is_steady = len(present) >= _ENOUGH and np.mean(abs(steps - usual) < usual / 2) > _MOSTLY
+        is_ordered = len(present) >= _SURELY_ORDERED and (steps >= 0).all()
+    return "time" if is_steady or (is_ordered and np.count_nonzero(steps) > 1) else "values"
+
+
+def _as_counter(present: Array, steps: Array, *, is_named: bool) -> Role | None:
+    """One that nearly counts is an index with a fault in it."""
+    rising = steps[steps > 0]
+    if np.mean(present % 1 == 0) <= _MOSTLY or len(rising) + 1 <= _MOSTLY * len(present):
+        return None
+    if present[0] >= _EPOCH and not is_named:
+        return None
+    sizes, counts = np.unique(rising, return_counts=True)
+    if sizes[np.argmax(counts)] == 1:
+        return "index"
+    if len(present) < _ENOUGH and 0 <= present[0] <= 1:
+        return "index" if len(sizes) > 1 or len(present) == 2 else "time"
+    could_count = len(rising) == len(steps) and (is_named or sizes[0] == 1)
+    return "index or time" if could_count and len(present) >= _ENOUGH else None
+
+
+def unwrapped(counter: Array) -> Array:
+    """A counter of 8 or 16 bits starts again from 0."""
+    for modulus in (1 << 8, 1 << 16):
+        if len(counter) > 1 and 0.9 * modulus < np.max(counter) < modulus:
+            steps = np.diff(counter)
+            wraps = steps < -0.9 * modulus
+            if wraps.any() and (wraps | (steps > 0)).all():
+                return np.asarray(counter + modulus * np.r_[0, np.cumsum(wraps)])
+    return counter
+
+
+def placed(
+    values: Array, index: Array, first: int, most: int, where: Callable[[int], str]
+) -> Array:
+    """Each value in the row that its index names, and NaN in the rows between."""
+    index = unwrapped(index)
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = index - first
+        is_sound = (rows % 1 == 0) & (np.diff(rows, prepend=-1) > 0) & (rows < most)
+    if not is_sound.all():
+        raise InvalidInputError(
+            f"{where(int(np.argmin(is_sound)))} is out of place. An index rises in whole numbers "
+            f"from {first}, for at most {most} rows. Sort or mend the rows, or if this does not "
+            f"count them, use {setting('index', 'none')}."
+        )
+    if rows[-1] + 1 == len(values):
+        return values
+    filled = np.full(int(rows[-1]) + 1, np.nan)
+    filled[rows.astype(np.int64)] = values
+    return filled

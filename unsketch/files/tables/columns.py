@@ -1,0 +1,188 @@
+"""What each column of a block is, and which one holds the readings."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from unsketch.arrays import Array
+from unsketch.errors import InvalidInputError
+from unsketch.files import sequences
+from unsketch.files.stored import ReadOptions, listing, quoted, setting
+from unsketch.files.tables.block import Block
+from unsketch.files.tables.cells import Kind, undressed
+from unsketch.files.tables.delimiters import ambiguous_mark
+from unsketch.files.tables.grid import Cells, Grid
+
+_UNREAD_NUMBER = re.compile(r"[^\d.]*\d\.\d[^.]*(?:\d\.\d[^.]*)?|0x[0-9a-f]+", re.IGNORECASE)
+_PREFIXED_UNIT = re.compile(r"[pnu\u00b5\u03bcmkMG]?(.+)")
+_LONGEST_CYCLE = 16
+
+
+@dataclass(eq=False)
+class Column:
+    grid: Grid
+    block: Block
+    position: int
+    options: ReadOptions
+
+    @cached_property
+    def names(self) -> list[str]:
+        """From the headers, or else from the label that each of its numbers has."""
+        found = [names[self.position] for names in self.block.headers if self.position < len(names)]
+        if self.block.pattern.numbers.get(self.position):
+            row = self.block.rows[np.argmax(self._cells().are_numbers)]
+            label, _, unit = undressed(self.grid.text(row, self.position)) or ("", "", "")
+            is_subscript = len(label) > 1 and label.endswith("[")
+            found += ["index" if is_subscript else label.strip(":=[(<> ") or unit.strip(":;,]) ")]
+        elif self.position - 1 in self.block.pattern.words and not found:
+            label = self.grid.text(self.block.rows[0], self.position - 1)
+            found += [label.strip(":= ")] * label.endswith((":", "="))
+        return [name for name in found if name]
+
+    @property
+    def name(self) -> str:
+        return self.names[0] if self.names else str(self.position + 1)
+
+    def _cells(self) -> Cells:
+        return self.grid.column(self.position, self.block.rows)
+
+    def where(self, place: int) -> str:
+        row = self.block.rows[place]
+        return f"{self.grid.where(row)}: {quoted(self.grid.text(row, self.position))}"
+
+    @cached_property
+    def values(self) -> Array:
+        """By the decimal mark that suits all of its cells."""
+        cells = self._cells()
+        numbers, point, mark = cells.are_numbers, cells.with_point, self.options.decimal
+        if mark != "comma" and not len(cells.with_comma):
+            return np.asarray(point)
+        comma = cells.by_comma
+        faults = {"point": numbers & np.isnan(point), "comma": numbers & np.isnan(comma)}
+        if mark is None and not any(fault.any() for fault in faults.values()):
+            # Only where semicolons part the columns is 1.234 likely to mean a thousand and more.
+            doubtful = numbers & (
+                point != comma if self.grid.delimiter == ";" else abs(point) > abs(comma)
+            )
+            if doubtful.any():
+                row = self.block.rows[np.argmax(doubtful)]
+                raise ambiguous_mark(self.grid.where(row), self.grid.text(row, self.position))
+        first_faults = {k: np.argmax(np.append(fault, True)) for k, fault in faults.items()}
+        mark = mark or ("comma" if first_faults["comma"] > first_faults["point"] else "point")
+        if faults[mark].any():
+            raise InvalidInputError(
+                f"{self.where(int(first_faults[mark]))} is not a number with a decimal {mark}. "
+                f"Correct it, or name the mark with {setting('decimal', 'comma|point')}."
+            )
+        return np.asarray(comma if mark == "comma" else point)
+
+    @cached_property
+    def role(self) -> sequences.Role:
+        cells = self._cells()
+        rough = np.where(np.isnan(cells.with_point), cells.by_comma, cells.with_point)
+        name = self.names[0] if self.names else ""
+        is_plain = name.lower() in sequences.INDEX_NAMES or len(self.names) < 2
+        return sequences.role(rough, name if is_plain else " ".join(self.names))
+
+
+def choose(grid: Grid, block: Block, options: ReadOptions) -> tuple[Column, list[Column]]:
+    """The column of readings, and those that count the rows."""
+    every = [Column(grid, block, k, options) for k in range(block.pattern.width)]
+    numeric = [every[k] for k in block.pattern.numbers]
+    counters = [] if options.index in (None, "none") else [_named(every, numeric, options.index)]
+    rest = [column for column in numeric if column not in counters]
+    chosen = _named(every, rest, options.column) if options.column else _only_one(every, rest)
+    _refuse_a_mixture(chosen, every)
+    if options.index is not None:
+        return chosen, counters
+    rest = [column for column in rest if column is not chosen]
+    counters = [column for column in rest if column.role == "index"]
+    for column in rest:
+        if column.role == "index or time" and not counters:
+            raise InvalidInputError(
+                f"Column {quoted(column.name)} may be a clock, or an index with many gaps. Say "
+                f"which with {setting('index', f'none|{column.position + 1}')}."
+            )
+    return chosen, counters
+
+
+def _named(every: list[Column], allowed: list[Column], name: str | None) -> Column:
+    name = (name or "").strip()
+    found = [column for column in every if name in column.names]
+    found = found or [c for c in every if name.lower() in map(str.lower, c.names)]
+    if len(found) != 1 and re.fullmatch(r"[1-9]\d{0,5}", name, re.ASCII):
+        found = every[int(name) - 1 : int(name)]
+    elif len(found) != 1:
+        known = listing(column.names[0] for column in every if column.names)
+        raise InvalidInputError(
+            f"No single column is {quoted(name)}. Give {f'one of {known}, or ' * bool(known)}a "
+            "position from 1."
+        )
+    if not found or found[0] not in allowed:
+        raise InvalidInputError(f"Column {quoted(name)} holds no readings. Use another.")
+    return found[0]
+
+
+def _only_one(every: list[Column], numeric: list[Column]) -> Column:
+    texts = [c for c in every if c.position not in c.block.pattern.numbers and _varies(c)]
+    unread = [
+        c for c in texts if _UNREAD_NUMBER.fullmatch(c.grid.text(c.block.rows[0], c.position))
+    ]
+    if len(numeric) == 1 and len(every) == 1 and numeric[0].name.lower() != "index":
+        return numeric[0]
+    candidates = [column for column in numeric if column.role == "values"]
+    if not candidates and not texts:
+        # Readings may happen to be steady, but then nothing else must be left that could be them.
+        candidates = [c for c in numeric if not sequences.names_a_role(c.name)]
+        counters = [column for column in candidates if column.role == "index"]
+        if counters and len(candidates) == len(numeric) > 1:
+            candidates.remove(counters[0])
+    if len(candidates) == 1 and not unread:
+        return candidates[0]
+    if not candidates:
+        roles = ", ".join(f"{quoted(column.name)} is {column.role}" for column in numeric[:10])
+        raise InvalidInputError(
+            f"The file has no readings: of its columns of numbers, {roles}. Write readings as "
+            f"plain numbers, or choose a column with {setting('column', 'NAME')}."
+        )
+    first = candidates[0]
+    names = listing(column.name for column in sorted(candidates + unread, key=lambda c: c.position))
+    raise InvalidInputError(
+        f"{first.grid.where(first.block.rows[0])} has several columns of values: {names}. Choose "
+        f"one with {setting('column', 'NAME')}."
+    )
+
+
+def _varies(column: Column) -> bool:
+    rows = column.block.rows
+    if column.position in column.block.pattern.times:
+        return False
+    return len({column.grid.text(r, column.position) for r in rows[:: max(1, len(rows) // 5)]}) > 1
+
+
+def _refuse_a_mixture(chosen: Column, every: list[Column]) -> None:
+    """Words beside the readings may show that they are not all of one series, or of one unit."""
+    grid, rows = chosen.grid, chosen.block.rows
+    for column in every:
+        if column.position not in chosen.block.pattern.words:
+            continue
+        words = [grid.text(row, column.position) for row in rows[: 8 * _LONGEST_CYCLE]]
+        period = words.index(words[0], 1) if words[0] in words[1:] else 0
+        if 1 < period <= min(_LONGEST_CYCLE, len(words) / 3) and words[period:] == words[:-period]:
+            raise InvalidInputError(
+                f"{grid.where(rows[0])}: the rows take turns between {listing(words[:period])}. "
+                "Keep one series, or if they are one, remove that column."
+            )
+        if column.position == chosen.position + 1:
+            cells = grid.column(column.position, rows)
+            firsts = np.sort(np.unique(cells.tags, return_index=True)[1])[:_LONGEST_CYCLE]
+            firsts = firsts[cells.kinds[firsts] == Kind.WORDS]
+            units = [grid.text(rows[first], column.position) for first in firsts]
+            stems = {(_PREFIXED_UNIT.fullmatch(unit) or unit)[1] for unit in units if unit}
+            if len(stems) == 1 < len(units):
+                raise InvalidInputError(
+                    f"{grid.where(rows[firsts[1]])}: the readings have several units, "
+                    f"{listing(units)}. Convert them to one."
+                )
