@@ -1,6 +1,7 @@
 """A table's cells, classified, in flat arrays. Their text is fetched again only for a message."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -45,8 +46,8 @@ class Cells(NamedTuple):
 class Batch(NamedTuple):
     """Some rows of a table."""
 
-    lines: Sequence[int]
-    widths: Sequence[int]
+    lines: Sequence[int] | Array
+    widths: Sequence[int] | Array
     """0 for a blank line."""
     texts: list[str]
 
@@ -75,7 +76,12 @@ class Grid:
         return self.cells.at(slice(self.starts[row], self.starts[row + 1]))
 
     def column(self, column: int, rows: Array | slice = slice(None)) -> Cells:
-        places = np.where(self.widths[rows] > column, self.starts[:-1][rows] + column, -1)
+        if not isinstance(rows, slice) and len(rows) > 1 and (np.diff(rows) == 1).all():
+            rows = slice(rows[0], rows[-1] + 1)
+        widths, starts = self.widths[rows], self.starts[:-1][rows]
+        if isinstance(rows, slice) and len(widths) and column < widths.min() == widths.max():
+            return self.cells.at(slice(starts[0] + column, starts[-1] + column + 1, widths[0]))
+        places = np.where(widths > column, starts + column, -1)
         return self.cells.at(places)
 
     def text(self, row: int, column: int) -> str:
@@ -84,6 +90,8 @@ class Grid:
 
     def count(self, chosen: Array) -> Array:
         """Per row, how many of its cells are chosen."""
+        if len(chosen) == len(self.widths) and self.widths.all():
+            return chosen.astype(np.int32)
         totals = np.zeros(len(chosen) + 1, np.int32)
         np.cumsum(chosen, out=totals[1:])
         return np.diff(totals[self.starts])
@@ -118,25 +126,37 @@ class Grid:
 def assemble(
     batches: Iterable[Batch], texts: Callable[[int], list[str]], *, point_is_sure: bool
 ) -> Grid:
-    """Where a decimal point is not sure, 1.234 must be looked at as a thousand and more too."""
-    lines, widths, parts = [], [np.zeros(1, np.int32)], []
-    for batch in batches:
-        lines.append(np.asarray(batch.lines, np.int32))
-        widths.append(np.asarray(batch.widths, np.int32))
-        parts.append(_classify_batch(batch.texts, widths[-1], point_is_sure))
-    parts.append(_blank(1))
-    if any(len(part.with_comma) for part in parts):
-        parts = [part._replace(with_comma=part.by_comma) for part in parts]
-    fields = list(zip(*parts, strict=True))
-    del parts
-    cells = Cells(*(np.concatenate(fields.pop(0)) for _ in Cells._fields))
-    starts = np.cumsum(np.concatenate(widths), dtype=np.int32)
-    return Grid(np.concatenate([*lines, np.empty(0, np.int32)]), starts, cells, texts)
+    """`texts` goes by the line's number.
+
+    Where a decimal point is not sure, 1.234 must be looked at as a thousand and more too.
+    """
+    # Buffers grow in place, while joining a list of arrays would hold everything twice.
+    lines, widths, fields = bytearray(), bytearray(4), [bytearray() for _ in Cells._fields]
+
+    def so_far() -> Cells:
+        return Cells(
+            *(np.frombuffer(f, like.dtype) for f, like in zip(fields, _blank(0), strict=True))
+        )
+
+    for batch in itertools.chain(batches, [Batch([], [], [""])]):
+        lines += np.asarray(batch.lines, np.int32).data
+        widths += (counts := np.asarray(batch.widths, np.int32)).data
+        cells = _classify_batch(batch.texts, counts, point_is_sure)
+        if len(cells.with_comma) and not fields[-1]:
+            fields[-1] = bytearray(so_far().by_comma.data)
+        has_commas = len(cells.with_comma) or fields[-1]
+        for buffer, part in zip(
+            fields, (*cells[:-1], cells.by_comma if has_commas else b""), strict=True
+        ):
+            buffer += bytes(part)
+    numbers, starts = np.frombuffer(lines, np.int32), np.frombuffer(widths, np.int32)
+    return Grid(numbers, starts.cumsum(dtype=np.int32), so_far(), lambda row: texts(numbers[row]))
 
 
 def of_rows(rows: Sequence[list[str]], lines: Sequence[int], options: ReadOptions) -> Grid:
     batch = Batch(lines, list(map(len, rows)), [text for row in rows for text in row])
-    return assemble([batch], rows.__getitem__, point_is_sure=options.decimal != "comma")
+    by_line = dict(zip(lines, rows, strict=True))
+    return assemble([batch], by_line.__getitem__, point_is_sure=options.decimal != "comma")
 
 
 def _blank(count: int) -> Cells:

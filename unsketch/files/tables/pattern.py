@@ -84,7 +84,7 @@ class Pattern:
         return fits
 
     def _has_more_than_a_title(self, grid: Grid, fits: Array) -> Array:
-        """Words alone are a lost reading if they are the usual ones, or fill a row amid the rest."""
+        """Words alone are a lost reading if they are the usual ones, or a row amid the rest."""
         kinds = grid.cells.kinds[:-1]
         has_more = grid.count((kinds > Kind.EMPTY) & (kinds <= Kind.TIME)) > 0
         is_usual = [grid.column(column).tags == tag for column, tag in self.words.items()]

@@ -158,7 +158,10 @@ def _refuse_a_total(chosen: Column) -> None:
     if len(rest) < _WIDE or math.isnan(last) or last % 1 == 0 or len(np.unique(rest[:100])) < _WIDE:
         return
     with np.errstate(over="ignore", invalid="ignore"):
-        total, size = float(np.nansum(rest)), float(np.nanmax(np.abs(rest)))
+        total, size = (
+            float(np.sum(rest, where=~np.isnan(rest))),
+            max(np.nanmax(rest), -np.nanmin(rest)),
+        )
     is_sum = any(abs(last - x) < 1e-7 * abs(last) for x in (total, total / len(rest)))
     if is_sum and abs(last) != size and abs(last) > 1e-6 * size:
         raise InvalidInputError(

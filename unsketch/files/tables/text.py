@@ -6,7 +6,6 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -16,8 +15,9 @@ from unsketch.files.tables import delimiters
 from unsketch.files.tables.delimiters import ONE_COLUMN, Line
 from unsketch.files.tables.grid import Batch, Grid, assemble
 
-_PIECE_BYTES = 1 << 15
+_PIECE_BYTES = 1 << 14
 _PIECE_END = re.compile(rb"\n|\r(?![\r\n])")
+_LONE_RETURN = re.compile(rb"\r(?!\n)")
 _LINE_END = re.compile(r"\r{0,2}\n|\r")
 _COMMENT = re.compile(r'"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+(?:$|[,;\t])|[,;])|%|//)')
 _TRAILING_COMMENT = re.compile(r"(?<=[\w.])\s++(?:#(?!N/A|NV\b)|//).*")
@@ -26,12 +26,10 @@ _NEEDS_CARE = ("#", "%", "//", '"', "\n\n", " \n", "sep=", *_MARGIN[1:])
 
 
 def grid(data: bytes, options: ReadOptions, limits: Limits) -> Grid:
-    limits.check_cells(max(data.count(b"\n"), data.count(b"\r") // 2))
+    limits.check_cells(max(data.count(b"\n"), data.count(b"\r") // 2 if b"\r" in data else 0))
     text = _Text(data, options)
     sure = options.decimal != "comma" and text.delimiter != ";"
-    found = assemble(
-        text.batches(limits), lambda row: text.cells(int(found.lines[row])), point_is_sure=sure
-    )
+    found = assemble(text.batches(limits), text.cells, point_is_sure=sure)
     return replace(found, delimiter=text.delimiter, comments=text.comments)
 
 
@@ -43,7 +41,7 @@ class _Text:
             end = _PIECE_END.search(data, self._ends[-1] + _PIECE_BYTES)
             self._ends.append(end.end() if end else len(data))
             self._first_lines.append(self._first_lines[-1] + self._count_lines(len(self._ends) - 2))
-        self._cached_lines = lru_cache(2)(lambda k: self._piece(k).split("\n"))
+        self._latest: tuple[int, list[str]] = -1, []
         self.comments: list[tuple[int, list[str]]] = []
         count = len(self._ends) - 1
         top = max(bisect.bisect(self._first_lines, self._skipped + 1) - 1, 0)
@@ -58,7 +56,7 @@ class _Text:
 
     def _count_lines(self, piece: int) -> int:
         span = self._ends[piece : piece + 2]
-        if self._data.count(b"\r", *span) in (0, self._data.count(b"\r\n", *span)):
+        if not _LONE_RETURN.search(self._data, *span):
             return self._data.count(b"\n", *span)
         return self._piece(piece).count("\n") + 1
 
@@ -70,9 +68,14 @@ class _Text:
             text = text.replace("\r", "") if is_usual else _LINE_END.sub("\n", text)
         return text.removesuffix("\n")
 
+    def _lines(self, piece: int) -> list[str]:
+        if self._latest[0] != piece:
+            self._latest = piece, self._piece(piece).split("\n")
+        return self._latest[1]
+
     def _cleaned(self, piece: int) -> Iterator[Line | tuple[int, str]]:
         """Its lines without their margins, and as plain pairs its comments."""
-        for number, raw in enumerate(self._cached_lines(piece), self._first_lines[piece]):
+        for number, raw in enumerate(self._lines(piece), self._first_lines[piece]):
             if number > self._skipped:
                 line = raw.strip(_MARGIN)
                 marker = _COMMENT.match(line)
@@ -80,25 +83,32 @@ class _Text:
 
     def cells(self, line: int) -> list[str]:
         piece = bisect.bisect(self._first_lines, line, hi=len(self._ends) - 1) - 1
-        raw = self._cached_lines(piece)[line - self._first_lines[piece]]
+        raw = self._lines(piece)[line - self._first_lines[piece]]
         return self._split(Line(line, _bare(raw.strip(_MARGIN))))
 
     def batches(self, limits: Limits) -> Iterator[Batch]:
         cells = 0
         for piece, first in enumerate(self._first_lines[:-1]):
             text = self._piece(piece)
-            marks = text.count(self.delimiter) if self.delimiter != " " else len(text) // 30
-            limits.check_cells(cells + marks)
-            if first <= self._skipped or any(sign in f"\n{text}\n" for sign in _NEEDS_CARE):
+            marks = (
+                len(text) > 2 * _PIECE_BYTES
+                and self.delimiter != " "
+                and text.count(self.delimiter)
+            )
+            limits.check_cells(cells + marks)  # One long line is counted before it is split.
+            framed = f"\n{text}\n"
+            if first <= self._skipped or any(s[0] in framed and s in framed for s in _NEEDS_CARE):
                 batch = self._careful_batch(piece)
-            elif self.delimiter == ONE_COLUMN:
-                texts = text.split("\n")
-                numbers = np.arange(first, first + len(texts))
-                batch = Batch(numbers, np.ones_like(numbers), texts)  # type: ignore[arg-type]
-            else:
+            elif self.delimiter == " " or not self.delimiter.isascii():
                 mark = None if self.delimiter == " " else self.delimiter
                 rows = [line.split(mark, limits.cells) for line in text.split("\n")]
                 batch = _batch(list(range(first, first + len(rows))), rows)
+            else:
+                codes = np.frombuffer(f"{text}\n".encode(), np.uint8)
+                ends = codes[(codes == ord("\n")) | (codes == ord(self.delimiter))]
+                widths = np.diff(np.flatnonzero(ends == ord("\n")), prepend=-1)
+                texts = text.replace("\n", self.delimiter).split(self.delimiter)
+                batch = Batch(np.arange(first, first + len(widths)), widths, texts)
             limits.check_cells(cells := cells + len(batch.texts))
             yield batch
 
