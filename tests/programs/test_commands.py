@@ -2,11 +2,14 @@
 
 import json
 
+import h5py
 import numpy as np
 import pytest
+from PIL import Image
 
 from benchmarks.services import free_port
 from tests.helpers import command, drawn_clip, running_job, small_trial
+from tests.library.test_formats import COLOUR, read_video, write_video
 
 TRIAL = small_trial()
 
@@ -55,6 +58,7 @@ def test_a_picture_comes_back_sharp_through_the_service(run, tmp_path):
 def test_an_offset_and_a_shift_are_told_in_words(run, tmp_path):
     np.savetxt(tmp_path / "b.csv", np.delete(TRIAL.measurements, 220) + 2048)
     told = run("recover b.csv --shape 8,7,6 --seed 0 -o out.npy")
+    assert "259 readings from lines 1 to 259" in told
     assert "2048, taken out of every reading" in told
     assert "dropped or added at one place" in told
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), TRIAL.truth, atol=1e-6)
@@ -87,6 +91,49 @@ def test_a_job_from_submission_to_download(run, tmp_path):
     assert run("jobs --status succeeded --json")["jobs"][0] == job
 
 
+def test_a_video_comes_back_as_one(run, tmp_path):
+    write_video(tmp_path / "clip.mp4", COLOUR, 15)
+    assert "time (6), y (32), x (48), colour (3)" in run(
+        "measure clip.mp4 -m 20% --kind hadamard -o sketch"
+    )
+    assert "one grey or colour picture" in run("recover sketch -o out.png --retry-for 0", code=2)
+    job_id = run("recover sketch -o direct.mp4 --json")["id"]
+    run(f"download {job_id[:8]} -o later.mkv")
+    for name in ("direct.mp4", "later.mkv"):
+        frames, rate = read_video(tmp_path / name)
+        assert (np.abs(frames - COLOUR).mean() < 6, rate) == (True, 15)
+
+
+def test_a_files_own_nodata_is_filled(run, tmp_path):
+    with h5py.File(tmp_path / "cube.h5", "w") as file:
+        file["cube"] = np.where(np.arange(336).reshape(8, 7, 6) == 50, -9999, 5.0)
+        file["cube"].attrs["_FillValue"] = -9999
+    assert "-9999: filled" in run("measure cube.h5 -m 100 -o sketch")
+    assert np.abs(np.load(tmp_path / "sketch")["measurements"]).max() < 2000
+
+
+def test_a_trial_gives_a_table_and_a_picture_or_finds_the_count(run, tmp_path):
+    np.save(tmp_path / "clip.npy", drawn_clip((32, 28, 6)))
+    table = run("trial clip.npy --count 9,10%").splitlines()
+    assert "not recovered" in table[3]
+    assert 0 < float(table[4].split()[2]) < 0.1
+    with Image.open(tmp_path / "trial.png") as picture:
+        assert picture.width > 2.5 * picture.height
+    found = run("trial tensor.npy --kind face_splitting --error 0.001 --json")
+    errors = {row["measurements"]: row["error"] or 1 for row in found["trials"]}
+    assert errors[found["count"]] <= 0.001 < errors[max(n for n in errors if n < found["count"])]
+
+
+def test_factors_diagnostics_and_deleting_by_a_short_id(run, tmp_path, service):
+    job = service.client.submit(TRIAL.operator, TRIAL.measurements)
+    for part, member in (("factors", "core"), ("diagnostics", "outliers")):
+        run(f"download {job.id[:8]} --{part} -o {part}.npz")
+        with np.load(tmp_path / f"{part}.npz") as archive:
+            assert member in archive
+    assert run(f"delete {job.id[:8].upper()} --json")["id"] == job.id
+    assert service.http.get(f"/v1/jobs/{job.id}").status_code == 404
+
+
 def test_waiting_and_cancelling(run, service):
     _, job = running_job(service.client, 600)
     assert run(f"download {job.id} -o x.npy --timeout 0.1 --json", code=5)["id"] == job.id
@@ -113,7 +160,7 @@ def test_waiting_and_cancelling(run, service):
             "Cannot reach",
         ),
         ("measure b.csv -m 9 -o out.npy", 2, "no .npy"),
-        ("status 0123", 1, "no such job"),
+        ("status 0123456789", 1, "no such job"),
     ],
 )
 def test_a_mistake_gets_one_line_and_spoils_no_output(run, tmp_path, line, code, cause):

@@ -3,12 +3,14 @@
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
 
+import httpx2
 import numpy as np
 import pytest
 
 from benchmarks.services import RedisServer, Service, Worker, until
 from tests.helpers import body, npy, post_file, problem, small_trial
 from unsketch import AuthenticationError, Client, Operator
+from unsketch_service.tenants import ticket
 
 TENANTS = "optics:key-a,optics:key-a2,lab:key-b"
 LAB = {"Authorization": "Bearer key-b"}
@@ -84,3 +86,29 @@ def test_jobs_are_listed_by_label(service):
     jobs[3].delete()
     assert [job.id for job in service.client.jobs("succeeded", label=labels[0])] == [jobs[0].id]
     assert list(service.client.jobs("failed", label=labels[0])) == []
+    found = service.http.get("/v1/jobs", params={"search": "KILN", "limit": 2}).json()
+    assert [job["id"] for job in found["jobs"]] == [jobs[2].id, jobs[1].id]
+    rest = service.http.get("/v1/jobs", params={"search": "KILN", "cursor": found["next"]}).json()
+    assert [job["id"] for job in rest["jobs"]] == [jobs[0].id]
+
+
+def test_short_ids_and_tickets_reach_only_ones_own(start):
+    service = start(Service, tenants=TENANTS)
+    ids = [service.http.post("/v1/jobs", json=body()).json()["id"] for _ in range(17)]
+    shared = next(job_id[0] for job_id in ids if sum(i[0] == job_id[0] for i in ids) > 1)
+    assert "Give more" in problem(service.http.get(f"/v1/jobs/{shared}"), 409)["detail"]
+    problem(service.http.get(f"/v1/jobs/{shared}", headers=LAB), 404)
+    assert service.client.job(ids[0][:9]).wait().id == ids[0]
+
+    problem(service.http.post(f"/v1/jobs/{ids[0]}/ticket", headers=LAB), 404)
+    valid = service.http.post(f"/v1/jobs/{ids[0]}/ticket").json()["ticket"]
+    for path, offered, status in (
+        (f"{ids[0]}/result.npy", valid, 200),
+        (f"{ids[1]}/result.npy", valid, 401),
+        (ids[0], valid, 401),
+        (f"{ids[0]}/result.npy", f"9{valid}", 401),
+        (f"{ids[0]}/result.npy", ticket("key-a", ids[0], "1000"), 401),
+        (f"{ids[0]}/result.npy", ticket("key-b", ids[0]), 404),
+    ):
+        url = f"{service.url}/v1/jobs/{path}?ticket={offered}"
+        assert httpx2.get(url, trust_env=False).status_code == status

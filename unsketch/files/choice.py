@@ -13,8 +13,9 @@ from unsketch.files.stored import Readings, Source, StoredArray, listing, quoted
 from unsketch.problem import as_measurements
 
 _SETTINGS = {"shape", "size", "sizes", "dims", "dimensions", "rank", "ranks"}
-_FEW, _DWARFED = 16, 4
-"""An array of a few numbers is a setting, beside one that is so many times longer."""
+_TINY, _FEW, _DWARFED = 4, 16, 3
+"""A tiny array is a setting, beside one that is so many times longer. So is a small matrix or a
+short list of whole numbers."""
 _MOST_LOOKED_INTO = 20
 
 
@@ -35,19 +36,21 @@ def choose(
     readable = {name: array for name, array in arrays.items() if not array.is_opaque}
     suitable = [name for name in readable if suits(arrays[name].shape)]
     largest = max((_size(arrays[name]) for name in suitable), default=0)
-    candidates = [name for name in suitable if not _is_setting(name, arrays[name], largest)]
+    candidates = [name for name in suitable if not _is_setting(name, arrays[name], largest, source)]
     if 1 < len(candidates) <= _MOST_LOOKED_INTO:
         # What describes the readings is often kept in a struct. Two arrays side by side are rivals.
         inner = [name for name in candidates if _leaf(name) != name]
         axes = [name for name in inner if _is_an_axis(name, arrays[name], source)]
         candidates = [name for name in candidates if name not in axes] or candidates
     opaque = [name for name in arrays if name not in readable]
-    if (
-        len(candidates) == 1
-        and opaque
-        and _is_an_axis(candidates[0], arrays[candidates[0]], source)
-    ):
-        candidates += opaque
+    if len(candidates) == 1 and (opaque or sequences.names_a_role(_leaf(candidates[0]))):
+        (name,) = candidates
+        if _is_an_axis(name, arrays[name], source):
+            raise InvalidInputError(
+                f"Of the file's {listing([name, *opaque])}, only {quoted(name)} can be read, and "
+                "it looks like a clock or an index. Save the readings as a plain array, or insist "
+                f"with {setting('variable', 'NAME')}."
+            )
     candidates = candidates or suitable or list(arrays)
     if not candidates:
         raise InvalidInputError("The file holds no array of numbers. Save a plain numeric array.")
@@ -74,9 +77,12 @@ def _named(arrays: Mapping[str, StoredArray], variable: str) -> str:
     )
 
 
-def _is_setting(name: str, array: StoredArray, largest: int) -> bool:
-    is_named = _leaf(name).lower() in _SETTINGS
-    return _size(array) <= _FEW and (is_named or _DWARFED * _size(array) <= largest)
+def _is_setting(name: str, array: StoredArray, largest: int, source: Source) -> bool:
+    if (size := _size(array)) > _FEW or _leaf(name).lower() in _SETTINGS:
+        return size <= _FEW
+    if _DWARFED * size > largest:
+        return False
+    return size <= _TINY or (values := _vector(array, source)) is None or not (values % 1).any()
 
 
 def _vector(array: StoredArray, source: Source) -> Array | None:

@@ -43,11 +43,15 @@ def names_a_role(name: str) -> bool:
     return name.lower() in INDEX_NAMES or bool(_words(name) & (_TIME_WORDS | _COUNTER_WORDS))
 
 
+def names_values(name: str) -> bool:
+    return name.lower() in _VALUE_NAMES
+
+
 def role(values: Array, name: str) -> Role:
     present, words, name = values[~np.isnan(values)], _words(name), name.lower()
     if name in INDEX_NAMES:
         return "index"
-    if name in _VALUE_NAMES or len(present) < 2:
+    if names_values(name) or len(present) < 2:
         return "values"
     with np.errstate(over="ignore", invalid="ignore"):
         steps = np.diff(unwrapped(present))

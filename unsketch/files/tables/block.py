@@ -12,13 +12,16 @@ import numpy as np
 
 from unsketch.arrays import Array
 from unsketch.errors import InvalidInputError
+from unsketch.files import sequences
 from unsketch.files.stored import ReadOptions, quoted, setting
 from unsketch.files.tables.cells import Kind, undressed
 from unsketch.files.tables.grid import Grid
-from unsketch.files.tables.pattern import Pattern, is_status, is_summary
+from unsketch.files.tables.pattern import Pattern, is_greeting, is_status, is_summary
 
 _MOST_OUTSIDE = 1000
 """Rows that are looked at one by one."""
+_SHAPE = re.compile(r"[1-9]\d{0,5}(?:[ ,x]+[1-9]\d{0,5}){2,7}")
+_UNIT = re.compile(r"[\[(].*[\])]|\S{1,2}|[-=_]+|volts?|counts|units?", re.IGNORECASE)
 _USUAL = 0.6
 """A word that labels this share of the rows belongs to their pattern."""
 
@@ -44,6 +47,11 @@ def find(grid: Grid, with_numbers: Array, options: ReadOptions) -> Block:
     if not (fits & with_numbers).any():
         raise _odd(grid, int(np.argmax(with_numbers)))
     _exclude_other_labels(grid, pattern, fits)
+    start = int(np.argmax(fits & with_numbers))
+    if start > 1 and not (fits[0] or fits[start - 1]) and _is_header(grid, pattern, start - 1):
+        # Between a title and the header, "" is a spreadsheet's empty row.
+        said[:start] &= ~fits[:start] | (grid.row(start - 1).kinds[0] != Kind.WORDS)
+        fits &= said
     first, last = int(np.argmax(fits)), len(fits) - 1 - int(np.argmax(fits[::-1]))
     above, below = np.flatnonzero(said[:first]), last + 1 + np.flatnonzero(said[last + 1 :])
     if len(above) + len(below) > _MOST_OUTSIDE:
@@ -77,6 +85,7 @@ def _exclude_headers_and_totals(grid: Grid, pattern: Pattern, fits: Array) -> No
     if kinds[0] == Kind.EMPTY and (kinds[1:-1] != Kind.EMPTY).all():
         names = [text.strip() for text in grid.texts(rows[0])[1:]]
         fits[rows[0]] = names != [str(k) for k in range(len(names))]
+    fits[rows[-1]] = kinds[-1] != Kind.EMPTY or (kinds[1:-1] == Kind.EMPTY).any()
     for row in rows[:1:-1][:10]:
         if not is_summary(grid.text(row, lead)) or is_summary(grid.text(rows[0], lead)):
             break
@@ -115,13 +124,19 @@ def _top(grid: Grid, pattern: Pattern, above: list[int], first: int) -> int:
         rest = [row for row in rest if row > headers[-1] or _has_the_shape(grid, pattern, row)]
         below = [row for row in above if row > headers[-1] and grid.widths[row] == pattern.width]
         rest += [r for r in below if 0 in pattern.words or _shares_a_column(grid, pattern, r)]
+    if pattern.width == 1:  # Under the name of the readings, only their unit may come first.
+        named = [row for row in above if sequences.names_values(grid.text(row, 0))][-1:]
+        rest += [
+            r for r in above if named and r > named[0] and not _UNIT.fullmatch(grid.text(r, 0))
+        ]
     return min(rest, default=_with_blanks(grid, above, first))
 
 
 def _has_the_shape(grid: Grid, pattern: Pattern, row: int) -> bool:
     cells = grid.row(row)
     is_named = cells.kinds[0] == Kind.WORDS and cells.tags[0] != pattern.words.get(0)
-    return bool(grid.widths[row] == pattern.width and not is_named)
+    is_date = cells.kinds[0] == Kind.TIME and 0 not in pattern.times
+    return bool(grid.widths[row] == pattern.width and not (is_named or is_date))
 
 
 def _with_blanks(grid: Grid, above: list[int], first: int) -> int:
@@ -166,6 +181,11 @@ def _may_be_reading(grid: Grid, pattern: Pattern, row: int, *, is_above: bool = 
     kind, text = cells.kinds[lead], grid.text(row, lead)
     if lead > 0 and (not is_above or _is_header(grid, pattern, row)):
         return bool(kind == Kind.BOTCHED and (cells.kinds[lead + 1 :] == Kind.EMPTY).all())
+    whole = " ".join(grid.texts(row)[:50])
+    if (kind == Kind.TIME and is_greeting(whole)) or (
+        pattern.width == 1 and _SHAPE.fullmatch(whole)
+    ):
+        return False
     if cells.are_numbers[lead] and (parts := undressed(text)):
         label, number, unit = parts
         is_setting = label.endswith((":", "=")) or (label[:1].isalpha() and kind == Kind.WHOLE)

@@ -32,7 +32,7 @@ _LOST = {"nan", "-nan", "+nan", "-nan(ind)", "na", "n/a", "#n/a", "#nv", "<na>",
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": "", "\u202f": "", "\u2019": "", "'": ""})
 _NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[ed][-+]?\d+)?"
 _LETTER = r"[^\W\d]"
-_LABEL = rf"{_LETTER}(?:[\w.()/-]| (?!\d)){{0,40}}(?:[:=] *| |\[)|[\[(<>$\u20ac\u00a3]"
+_LABEL = rf"{_LETTER}(?:[\w.:()/-]| (?!\d)){{0,40}}(?:[:=] *| |\[)|[\[(<>$\u20ac\u00a3]"
 _UNIT = rf" ?(?:[%\u00b0]|{_LETTER})(?:[/\u00b7]?{_LETTER}){{0,11}}(?:\^?[23])?|[\])]?[:;,]?"
 _DRESSED = re.compile(rf"(?P<label>{_LABEL})??(?P<number>{_NUMBER}|nan)(?P<unit>{_UNIT})", re.I)
 _PLAIN = re.compile(_NUMBER, re.ASCII | re.IGNORECASE)
@@ -43,7 +43,8 @@ _TIME = re.compile(TIME, re.ASCII | re.IGNORECASE)
 _FAILURE = (
     r"err(?:or)?|time[ _-]?out|timed[ _]out|fail(?:ed|ure)?|fault|invalid|bad|missing|lost|nak|"
     r"over(?:flow|load|range)?|under(?:flow|range)|ovf|ovld?|ol|saturated|dropped|undefined|"
-    r"no[ _]?(?:data|response|reply|signal|value)|disconnected|inf(?:inity)?"
+    r"no[ _]?(?:data|response|reply|signal|value)|disconnected|busy|"
+    r"(?:\w+ )?not (?:ready|responding|found|connected|available)|inf(?:inity)?"
 )
 _GARBLED = re.compile(
     r"[-+(<>~=$\u2013]*[.,]?\d\S*(?: [-+.\d]\S*)*|\S[.,]\d+|#\S+[!?]|[-?*#.\u2013\u2014]{1,3}"

@@ -20,6 +20,12 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 
+_GREETING = re.compile(
+    r"\b(start(ing|ed)?|begin|ready|init\w*|boot\w*|setup|connected|opened|version|done|finished|"
+    r"stopp?(ed|ing)?|closed)\b",
+    re.IGNORECASE,
+)
+
 
 @dataclass(frozen=True)
 class Pattern:
@@ -94,6 +100,11 @@ class Pattern:
 
 def is_summary(text: str) -> bool:
     return _SUMMARY.fullmatch(text) is not None
+
+
+def is_greeting(text: str) -> bool:
+    """What a logger says as it starts or stops."""
+    return _GREETING.search(text) is not None and " not " not in f" {text.lower()} "
 
 
 def is_status(text: str) -> bool:

@@ -17,7 +17,8 @@ from unsketch.files.tables.grid import Grid
 
 _MOST_LYING_ROWS, _WIDE = 3, 4
 _MANY = 50
-"""Among so many numbers that all have a fraction, a whole one at the top is of another kind."""
+"""Among so many numbers that all have a fraction, a whole one at the top is of another kind,
+even under a header."""
 
 
 def read(grid: Grid, options: ReadOptions, limits: Limits) -> Readings:
@@ -137,13 +138,14 @@ def _refuse_a_doubtful_top(chosen: Column, options: ReadOptions) -> None:
     is_alone = run > 0 and not wholes[run:].any() and not np.isnan(values[run:]).all()
     names = [grid.text(rows[0], column) for column in block.pattern.numbers]
     is_default = names == [str(k) for k in range(len(names))] and values[:3].tolist() != [0, 1, 2]
+    enough = _MANY if block.headers else _WIDE + 1
     is_apart = grid.lines[rows[run]] - grid.lines[rows[max(run - 1, 0)]] > 1
     if is_default and not block.headers:
         what, run = "the column name that pandas writes", 1
-    elif is_alone and (
-        values[0] == len(rows) - run or is_apart or (len(rows) > _MANY and values[0] > 0)
-    ):
+    elif is_alone and (is_apart or (len(rows) > enough and values[0] > 0)):
         what = "a count or a setting"
+    elif values[0] == len(rows) - 1 > _WIDE and block.pattern.width == 1:
+        what, run = "their count", 1
     else:
         return
     cure = setting("skip_lines", f"0|{grid.lines[rows[run - 1]]}")
