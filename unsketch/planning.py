@@ -35,9 +35,11 @@ def _oversampling(kind: Kind, shape: Shape, dof: int, *, has_core: bool) -> floa
     if len(sizes) <= 2:
         return 2.0
     typical_size = math.prod(sizes) ** (1 / len(sizes))
-    oversampling = (1.7 + 1.5 * _alone(kind, shape, dof)) * math.pow(
-        max(typical_size / 100, 1), 0.15
-    )
+    alone = _alone(kind, shape, dof)
+    if KINDS[kind].works_on_factors and len(sizes) == 3:
+        # Annealing by iterative draws makes up for half of that, while it is within its budget.
+        alone *= (1 + _past(dof * sum(sizes) / 6e6)) / 2
+    oversampling = (1.7 + 1.5 * alone) * math.pow(max(typical_size / 100, 1), 0.15)
     # Each mode past three makes the rows' tails heavier. A free core helps, up to five modes.
     for extra in range(min(KINDS[kind].tails(shape), len(sizes)) - 3):
         oversampling *= (1.5 if has_core and extra < 2 else 2.1) * (typical_size / 12) ** 0.15
@@ -45,11 +47,16 @@ def _oversampling(kind: Kind, shape: Shape, dof: int, *, has_core: bool) -> floa
 
 
 def _alone(kind: Kind, shape: Shape, dof: int) -> float:
-    """From 0 to 1 as annealing outgrows its budget, and Gauss-Newton is on its own."""
+    """From 0 to 1 as annealing by exact draws outgrows its budget."""
     size = dof / 700
     if not KINDS[kind].sweeps_per_row:  # Each parameter then takes a transform of the tensor.
         size = max(size, dof * math.prod(shape) / 4e6)
-    return size**4 / (size**4 + 1)
+    return _past(size)
+
+
+def _past(ratio: float) -> float:
+    """A soft step at 1."""
+    return ratio**4 / (ratio**4 + 1)
 
 
 def make_plan(request: PlanRequest) -> Plan:

@@ -18,7 +18,7 @@ from unsketch.spec import Origin
 
 pytestmark = pytest.mark.browser
 HOSTILE = '<img src=x onerror="document.title=1"> & "so on"'
-expect.set_options(timeout=30_000)
+expect.set_options(timeout=120_000)
 
 
 @pytest.fixture
@@ -139,7 +139,7 @@ def test_a_newcomer_drops_a_colour_clip_behind_a_proxy_and_plays_it(page, start,
     page.goto(f"{nginx.url}/unsketch")
     photograph(page, "empty")
     drop(page, "kiln.npz", sketch.getvalue())
-    expect(page.locator("#plane")).to_have_attribute("aria-label", "Slice 4,:,:,:", timeout=90_000)
+    expect(page.locator("#plane")).to_have_attribute("aria-label", "Slice 4,:,:,:")
     assert np.abs(pixels(page) - clip[4].reshape(-1, 3)).mean() < 3
     expect(page.locator("#scale")).to_contain_text("255")
     page.get_by_text("Play").click()

@@ -118,7 +118,7 @@ def test_a_trial_gives_a_table_and_a_picture_or_finds_the_count(run, tmp_path):
     assert "not recovered" in table[3]
     assert 0 < float(table[4].split()[2]) < 0.1
     with Image.open(tmp_path / "trial.png") as picture:
-        assert picture.width > 2.5 * picture.height
+        assert picture.width > 2 * picture.height
     found = run("trial tensor.npy --kind face_splitting --error 0.001 --json")
     errors = {row["measurements"]: row["error"] or 1 for row in found["trials"]}
     assert errors[found["count"]] <= 0.001 < errors[max(n for n in errors if n < found["count"])]

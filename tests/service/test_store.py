@@ -4,12 +4,14 @@ import base64
 import json
 import os
 import pickle
+import zipfile
 
 import numpy as np
 import pytest
 
 from benchmarks.services import RedisServer, Service, Worker, until
-from tests.helpers import ROOT, body, problem
+from tests.helpers import ROOT, body, problem, stored_keys
+from unsketch import Client, Operator
 from unsketch_worker.store import records
 from unsketch_worker.store.leases import Lease, WorkerStore
 
@@ -88,6 +90,31 @@ def test_what_a_release_stored_opens_whole(path, idle, start):
             job = service.client.job(then["id"])
             np.testing.assert_allclose(job.tensor(), SAMPLE_TENSOR, atol=1e-4)
             assert len(job.result().residual_history) == job.report.iterations
+
+
+def test_a_data_folder_of_the_first_release_opens_whole(start, tmp_path):
+    """That release wrote it, under two keys: a job that has ended, and three that are queued."""
+    with zipfile.ZipFile(ROOT / "tests/stored/data-folder-1.zip") as archive:
+        archive.extractall(tmp_path / "old")
+    service = start(Service, data_dir=tmp_path / "old", api_keys="first-key,second-key")
+    operator = Operator((4, 3, 2), 7, distribution="rademacher")
+    with Client(service.url, api_key="second-key") as other, service.redis() as redis:
+        ours, theirs = ({job.info.label: job for job in c.jobs()} for c in (service.client, other))
+        assert (list(ours), list(theirs)) == (["short", "long", "done"], ["theirs"])
+        for job in (*ours.values(), *theirs.values()):
+            np.testing.assert_allclose(job.tensor(), SAMPLE_TENSOR, atol=1e-4)
+        assert ours["long"].report.measurements_used == 39_999
+        long = operator.measure(SAMPLE_TENSOR, 40_000)
+        long[5] = np.nan
+        for client, values, label, key, job in (
+            (service.client, long, "long", "long", ours["long"]),
+            (other, operator.measure(SAMPLE_TENSOR, 40), "theirs", "done", theirs["theirs"]),
+        ):
+            assert client.submit(operator, values, 1, label=label, idempotency_key=key).id == job.id
+            assert [found.id for found in client.jobs(label=label)] == [job.id]
+        for job in (*ours.values(), *theirs.values()):
+            job.delete()
+        assert stored_keys(redis) == []
 
 
 def test_a_newer_format_is_left_alone(idle, start):

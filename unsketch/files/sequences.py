@@ -31,7 +31,7 @@ _VALUE_NAMES = {"value", "values", "reading", "readings", "measurement", "measur
 _ENOUGH = 5
 """Fewer numbers may be in order by chance."""
 _SURELY_ORDERED = 12
-_MOSTLY = 0.7
+_MOSTLY, _RARELY = 0.7, 0.01
 _EPOCH = 10**9
 
 
@@ -63,6 +63,7 @@ def role(values: Array, name: str) -> Role:
             return counts
         usual = np.median(steps)
         is_steady = len(present) >= _ENOUGH and np.mean(abs(steps - usual) < usual / 2) > _MOSTLY
+        is_steady = is_steady and np.mean(steps < 0) < _RARELY
         is_ordered = len(present) >= _SURELY_ORDERED and (steps >= 0).all()
     return "time" if is_steady or (is_ordered and np.count_nonzero(steps) > 1) else "values"
 

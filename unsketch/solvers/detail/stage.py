@@ -7,7 +7,7 @@ import numpy as np
 
 from unsketch import deadline
 from unsketch.arrays import Array
-from unsketch.lowrank import LowRank, Ranks, Tucker
+from unsketch.lowrank import Ranks, Tucker
 from unsketch.solvers.answer import USELESS, Answer
 from unsketch.solvers.detail.compression import Spectra
 from unsketch.solvers.detail.cut import choose_space
@@ -72,18 +72,20 @@ class Stage:
         pairs = zip(model.factors, self._space.bases, strict=True)
         return Tucker(model.core, [f if basis is None else basis @ f for f, basis in pairs])
 
-    def _lead_over(self, model: LowRank) -> float:
+    def _lead_over(self, fit: Fit) -> float:
         """Its error on the hidden rows over the estimate's. Rows that both reject are left out."""
         ours = self._descent.unseen
-        theirs = self._iteration.scaled(Fit(self._readings, model).residuals)[self._hidden]
+        theirs = self._iteration.scaled(fit.residuals)[self._hidden]
         clean = np.minimum(np.abs(ours), np.abs(theirs)) <= FAR_OUT * self._descent.error
         return root_mean_square(theirs[clean]) / (root_mean_square(ours[clean]) + 1e-300)
 
     @cached_property
     def is_beyond_low_rank(self) -> bool:
         """Whether the estimate needs higher ranks than the readings could determine."""
+        if not self.is_useful:
+            return False
         ranks = self._spectra.ranks(enough_dof=self._readings.count / MIN_OVERSAMPLING)
-        return self.is_useful and self._lead_over(self._truncated(self._spectra, ranks)) > _HARM
+        return self._lead_over(Fit(self._readings, self._truncated(self._spectra, ranks))) > _HARM
 
     def beats(self, fit: Fit) -> bool:
         """Whether the estimate predicts the hidden rows better than a fit of these ranks.
@@ -91,14 +93,13 @@ class Stage:
         The fit itself has seen them. Where that leaves a doubt, it is made anew from the estimate,
         which has not, and from the other rows.
         """
-        lead = self._lead_over(fit.model)
-        if not self.is_useful or lead > 1:
+        if not self.is_useful or (lead := self._lead_over(fit)) > 1:
             return self.is_useful
         if lead * fit.optimism * _FLATTERY < 1 and fit.unseen_residual < USELESS:
             return False
         start = self._truncated(self._spectra, fit.model.ranks)
         anew = refine(Fit(self._readings.without(self._hidden), start), self._run.aside())
-        return self._lead_over(anew.model) > 1
+        return self._lead_over(Fit(self._readings, anew.model)) > 1
 
     def finish(self) -> Answer:
         """Take in the hidden rows. That ends the stage, and frees its arrays."""
