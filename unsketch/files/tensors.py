@@ -5,6 +5,7 @@ import mmap
 import os
 import stat
 import tempfile
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,15 +48,25 @@ def open_tensor(path: Path, variable: str | None = None, axes: Sequence[str] = (
         raise InvalidInputError("This file holds measurements already. Use `unsketch recover`.")
     stored = arrays[choice.choose(arrays, source, lambda shape: sum(n > 1 for n in shape) > 1)]
     tensor = np.asanyarray(stored.load())
-    facts: dict[str, Any] = {**stored.origin, **({"axes": axes} if axes else {})}
+    facts: dict[str, Any] = dict(stored.origin)
     if stored.origin.get("axes") and tensor.dtype.kind in REAL_KINDS[1:]:
         facts["dtype"] = tensor.dtype.name
-    facts = {name: value for name, value in facts.items() if value is not None}
+    facts = {name: value for name, value in facts.items() if _is_kept(name, value)}
+    facts |= {"axes": axes} if axes else {}
     origin = parse(Origin, facts, "/origin") if facts else None
     if origin:
         _check(origin, tensor.shape)
     is_masked = stored.nodata is None and np.ma.is_masked(tensor)
     return TensorFile(tensor, origin, math.nan if is_masked else stored.nodata)
+
+
+def _is_kept(name: str, value: Any) -> bool:
+    """A file with a nonsensical voxel size, say, can still be measured."""
+    try:
+        return getattr(parse(Origin, {name: value}), name) is not None
+    except InvalidInputError as error:
+        warnings.warn(f"The result's file will lack this one's {error}", stacklevel=2)
+        return False
 
 
 def _contents(path: Path) -> Buffer:

@@ -8,6 +8,8 @@ import asyncio
 import contextlib
 from collections import Counter
 from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from fastapi import HTTPException, Request
 
@@ -30,6 +32,7 @@ class _Lane:
         self._budget = budget
         self._taken: Counter[str] = Counter()
         self._freed = asyncio.Event()
+        self._own_parsers: dict[str, asyncio.Semaphore] = {}
         self.parsers = [Parser() for _ in range(_PARSERS_PER_LANE)]
         # The last used comes first, so the second is started only if two are needed at once.
         self._idle: asyncio.LifoQueue[Parser] = asyncio.LifoQueue()
@@ -61,7 +64,13 @@ class _Lane:
             self._freed.set()
 
     @contextlib.asynccontextmanager
-    async def parser(self) -> AsyncIterator[Parser]:
+    async def parser(self, tenant: Tenant) -> AsyncIterator[Parser]:
+        own = asyncio.Semaphore(tenant.part_of(_PARSERS_PER_LANE))
+        async with self._own_parsers.setdefault(tenant.owner, own), self._any_parser() as parser:
+            yield parser
+
+    @contextlib.asynccontextmanager
+    async def _any_parser(self) -> AsyncIterator[Parser]:
         parser = await self._idle.get()
         try:
             yield parser
@@ -78,6 +87,8 @@ class Reception:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._modest, self._large = _Lane(_MODEST_BUDGET), _Lane(settings.max_upload_memory)
+        self._thread = ThreadPoolExecutor(1, "parser")
+        """Parsing holds the GIL, so more would only keep it from the event loop."""
 
     @contextlib.asynccontextmanager
     async def job(
@@ -87,24 +98,31 @@ class Reception:
         settings = self._settings
         kind, body = bodies.content_type(request, may_be_form=True), bodies.Body(request, settings)
         await body.receive(bodies.SMALL_BYTES)
-        is_small = body.size <= bodies.SMALL_BYTES
-        if is_small and (plain := parsing.parse_if_plain(kind, bytes(body.view()), settings)):
-            yield plain[0], Payload.of(plain[1])
-            return
         async with contextlib.AsyncExitStack() as held:
             held.callback(body.drop)
-            lane = self._modest
-            if not is_small and (body.declared or 0) <= _MODEST_BYTES:
-                await held.enter_async_context(lane.room(tenant, body.declared or _MODEST_BYTES))
+            if not body.is_whole and (body.declared or 0) <= _MODEST_BYTES:
+                await held.enter_async_context(
+                    self._modest.room(tenant, body.declared or _MODEST_BYTES)
+                )
                 await body.receive(_MODEST_BYTES)
+            lane = self._modest if body.is_whole else self._large
             if not body.is_whole:
-                lane, size = self._large, body.declared or settings.max_body_bytes
+                size = body.declared or settings.max_body_bytes
                 await held.enter_async_context(lane.room(tenant, size))
                 await body.receive(size)
-            parser = await held.enter_async_context(lane.parser())
+            elif plain := await self._if_plain(kind, bytes(body.view())):
+                yield plain[0], Payload.of(plain[1])
+                return
+            parser = await held.enter_async_context(lane.parser(tenant))
             manifest = await parser.parse(kind, body.view())
             body.drop()
             yield manifest, Payload(manifest.measurements_bytes, parser.piece)
+
+    async def _if_plain(self, kind: str, data: bytes) -> parsing.Packed | None:
+        parse = partial(parsing.parse_if_plain, kind, data, self._settings)
+        if len(data) <= bodies.SMALL_BYTES:
+            return parse()
+        return await asyncio.get_running_loop().run_in_executor(self._thread, parse)
 
     def close(self) -> None:
         for parser in (*self._modest.parsers, *self._large.parsers):
