@@ -36,8 +36,9 @@ def _oversampling(kind: Kind, shape: Shape, dof: int, *, has_core: bool) -> floa
         return 2.0
     typical_size = math.prod(sizes) ** (1 / len(sizes))
     alone = _alone(kind, shape, dof)
-    if KINDS[kind].works_on_factors and len(sizes) == 3:
+    if KINDS[kind].works_on_factors and len(sizes) == 3 and has_core:
         # Annealing by iterative draws makes up for half of that, while it is within its budget.
+        # It recovers CP from as few, but takes many seconds where Gauss-Newton takes one.
         alone *= (1 + _past(dof * sum(sizes) / 6e6)) / 2
     oversampling = (1.7 + 1.5 * alone) * math.pow(max(typical_size / 100, 1), 0.15)
     # Each mode past three makes the rows' tails heavier. A free core helps, up to five modes.

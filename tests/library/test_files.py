@@ -28,6 +28,11 @@ def read(data, **options):
     return read_measurements(data, ReadOptions(**options), max_readings=10_000).measurements
 
 
+def short(value):
+    """A test's id. Saved files hold the time, which differs between pytest's processes."""
+    return "bytes" if isinstance(value, bytes) else repr(value)[:30]
+
+
 def lying_npy(shape):
     header = {"descr": "<f8", "fortran_order": False, "shape": shape}
     return saved(np.lib.format.write_array_header_1_0, header) + bytes(16)
@@ -141,6 +146,7 @@ def test_each_reading_keeps_its_position(data, expected):
             [1, 2],
         ),
     ],
+    ids=short,
 )
 def test_an_ambiguous_file_is_refused_and_the_named_cure_works(data, message, cure, expected):
     with pytest.raises(InvalidInputError, match=message):
@@ -189,7 +195,7 @@ def test_an_ambiguous_file_is_refused_and_the_named_cure_works(data, message, cu
         (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "damaged"),
         (np.arange(40.0).tobytes(), "no known format"),
     ],
-    ids=lambda value: repr(value)[:30],
+    ids=short,
 )
 def test_a_bad_file_is_refused_with_its_cause(data, message):
     with pytest.raises(InvalidInputError, match=message):

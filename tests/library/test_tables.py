@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 
 from tests.helpers import ROOT, npy
-from tests.library.test_files import read, saved
+from tests.library.test_files import read, saved, short
 from unsketch import InvalidInputError
 from unsketch.files import ReadOptions, open_tensor, read_measurements
 
@@ -140,7 +140,7 @@ READ = [
 ]
 
 
-@pytest.mark.parametrize(("data", "expected"), READ, ids=lambda value: repr(value)[:30])
+@pytest.mark.parametrize(("data", "expected"), READ, ids=short)
 def test_a_file_with_one_candidate_is_read(data, expected):
     np.testing.assert_array_equal(read(data), expected)
 
@@ -168,7 +168,7 @@ def test_a_file_with_one_candidate_is_read(data, expected):
         (workbook(A=[[v] for v in SIX], B=[[7.5]] * 6), "'A', 'B'", {"variable": "A"}, SIX),
         (np.array(SIX, ">f4").tobytes(), "--raw", {"raw": "float32be"}, SIX),
     ],
-    ids=lambda value: repr(value)[:30],
+    ids=short,
 )
 def test_a_doubt_is_refused_and_its_cure_works(data, message, cure, expected):
     with pytest.raises(InvalidInputError, match=message):
@@ -194,7 +194,7 @@ def test_a_doubt_is_refused_and_its_cure_works(data, message, cure, expected):
         (hdf5(y=h5py.ExternalLink(str(INPUTS / "struct.mat"), "/y")), "no array"),
         (npy(np.array(SIX))[:-8] + b"x", "declares"),
     ],
-    ids=lambda value: repr(value)[:30],
+    ids=short,
 )
 def test_what_would_be_misread_is_refused(data, message):
     with pytest.raises(InvalidInputError, match=message):
