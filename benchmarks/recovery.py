@@ -80,8 +80,9 @@ def large(seeds: range) -> None:
     for size, ratio in ((256, 2.0), (128, 1.6)):
         found = successes(_recovered_from_factors, (size, ratio), seeds[:10])
         row(label((size,) * 3, {"tucker": 5}), ratio, found)
-    case = ((20,) * 4, {"tucker": 2}, 208, {})
-    row(label(*case[:2]), 1.3, successes(recovered, case, seeds[:10]))
+    for ratio in (1.3, 1.4):
+        case = ((20,) * 4, {"tucker": 2}, round(160 * ratio), {})
+        row(label(*case[:2]), ratio, successes(recovered, case, seeds[:10]))
 
 
 def twisted(rank: dict[str, Any], twist: str, seed: int) -> bool:

@@ -9,8 +9,8 @@ from benchmarks import data
 from benchmarks.harness import options
 from benchmarks.problems import Trial
 from unsketch.arrays import Array
+from unsketch.pictures import captioned_row
 from unsketch.solvers import recover
-from unsketch_service.pictures import captioned_row
 
 _SHARE = 0.2
 

@@ -102,3 +102,8 @@ def stored_keys(redis):
     """All but those that outlast every job."""
     lasting = (b"rq:worker", b"rq:queues", b"unsketch:counters")
     return sorted(name.decode() for name in redis.scan_iter() if not name.startswith(lasting))
+
+
+def slow(*values):
+    """A case for `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -137,7 +137,7 @@ def test_a_wrong_seed_fails_and_the_stage_gives_up_early():
 
 def test_past_the_budget_it_is_skipped_with_the_cure_and_true_lifts_that(monkeypatch):
     trial = clip_trial((20, 18, 5), 0.45, "face_splitting")
-    monkeypatch.setattr(cut, "_BUDGET", 1e6)
+    monkeypatch.setattr(cut, "DETAIL_BUDGET", 1e6)
     report = trial.solve()[1]
     assert not report.detail
     assert "solver.detail to true" in report.note
@@ -150,7 +150,7 @@ def test_past_the_budget_it_is_skipped_with_the_cure_and_true_lifts_that(monkeyp
 def test_a_steep_mode_is_cut_to_fit_the_budget(monkeypatch):
     spectra = np.random.default_rng(0).random((3, 60))
     trial = Trial.of(drawn_photograph(28) @ spectra, 1800, 0)
-    monkeypatch.setattr(cut, "_BUDGET", 1.5e9)
+    monkeypatch.setattr(cut, "DETAIL_BUDGET", 1.5e9)
     error, report = trial.solve()
     assert report.detail
     assert report.rank["tucker"][2] <= 5

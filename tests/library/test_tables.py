@@ -11,7 +11,7 @@ import openpyxl
 import pytest
 import scipy.io
 
-from tests.helpers import ROOT, npy
+from tests.helpers import ROOT, npy, slow
 from tests.library.test_files import read, saved, short
 from unsketch import InvalidInputError
 from unsketch.files import ReadOptions, open_tensor, read_measurements
@@ -269,9 +269,10 @@ def rendered(rng):
     return rng.choice(["\n", "\r\n"]).join(text), values, not is_doubtful
 
 
-def test_random_layouts_give_their_readings_or_a_refusal():
+@pytest.mark.parametrize("seeds", [range(100), slow(range(100, 1000))])
+def test_random_layouts_give_their_readings_or_a_refusal(seeds):
     refused = []
-    for seed in range(400):
+    for seed in seeds:
         text, expected, is_clear = rendered(random.Random(seed))
         try:
             np.testing.assert_array_equal(read(text), expected, err_msg=f"{seed}: {text[:200]}")

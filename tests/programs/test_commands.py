@@ -44,6 +44,7 @@ def test_measure_then_recover_needs_nothing_else(run, tmp_path):
     assert "measured with 1" in run("recover sketch --seed 2 -o x.npy", code=2)
 
 
+@pytest.mark.slow
 def test_a_picture_comes_back_sharp_through_the_service(run, tmp_path):
     np.save(tmp_path / "clip.npy", clip := drawn_clip((64, 56, 10)))
     run("measure clip.npy --kind hadamard -m 12% --seed 1 -o sketch")
@@ -112,13 +113,17 @@ def test_a_files_own_nodata_is_filled(run, tmp_path):
     assert np.abs(np.load(tmp_path / "sketch")["measurements"]).max() < 2000
 
 
-def test_a_trial_gives_a_table_and_a_picture_or_finds_the_count(run, tmp_path):
+def test_a_trial_gives_a_table_and_a_picture(run, tmp_path):
     np.save(tmp_path / "clip.npy", drawn_clip((32, 28, 6)))
     table = run("trial clip.npy --count 9,10%").splitlines()
     assert "not recovered" in table[3]
     assert 0 < float(table[4].split()[2]) < 0.1
     with Image.open(tmp_path / "trial.png") as picture:
         assert picture.width > 2 * picture.height
+
+
+@pytest.mark.slow
+def test_a_trial_finds_the_count_that_reaches_an_error(run):
     found = run("trial tensor.npy --kind face_splitting --error 0.001 --json")
     errors = {row["measurements"]: row["error"] or 1 for row in found["trials"]}
     assert errors[found["count"]] <= 0.001 < errors[max(n for n in errors if n < found["count"])]
@@ -134,6 +139,7 @@ def test_factors_diagnostics_and_deleting_by_a_short_id(run, tmp_path, service):
     assert service.http.get(f"/v1/jobs/{job.id}").status_code == 404
 
 
+@pytest.mark.slow
 def test_waiting_and_cancelling(run, service):
     _, job = running_job(service.client, 600)
     assert run(f"download {job.id} -o x.npy --timeout 0.1 --json", code=5)["id"] == job.id

@@ -15,6 +15,7 @@ from benchmarks.services import environment
 from tests.helpers import ROOT
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel(tmp_path):
     source, site, elsewhere = tmp_path / "source", tmp_path / "site", tmp_path / "elsewhere"
     litter = shutil.ignore_patterns(

@@ -127,6 +127,7 @@ def test_fields_that_a_newer_server_adds_are_tolerated(service):
         assert trial.error(client.recover(trial.operator, trial.measurements)) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_wait_rides_out_a_restart(start):
     service, (trial, options), seen = start(Service), slow_job(2), []
     job = service.client.submit(trial.operator, trial.measurements, **options)

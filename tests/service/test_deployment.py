@@ -45,6 +45,7 @@ def test_redis_gets_its_memory_in_bytes(size, meant):
     assert (run(f"{size}x").stdout, "8GiB" in run(f"{size}x").stderr) == ("", True)
 
 
+@pytest.mark.slow
 def test_two_apis_and_two_workers_share_nothing_but_redis(start):
     options = [
         word.replace("${REDIS_MAXMEMORY:-4gb}", "4gb") for word in SERVICES["redis"]["command"]

@@ -6,11 +6,12 @@ import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
+import httpx2
 import numpy as np
 import pytest
 
 from benchmarks.services import RedisServer, Service, Worker, frozen, is_alive, until
-from tests.helpers import body, command, problem, running_job, small_trial
+from tests.helpers import body, command, problem, running_job, slow, small_trial
 from unsketch_service.settings import Settings
 
 QUICK = {"lease_seconds": 1.5}
@@ -28,7 +29,8 @@ def assert_recovered(trial, job, attempts):
 
 
 @pytest.mark.parametrize(
-    ("victim", "attempts"), [("horse", [2]), ("worker", [2]), ("api", [1]), ("store", [1, 2])]
+    ("victim", "attempts"),
+    [slow("horse", [2]), ("worker", [2]), slow("api", [1]), ("store", [1, 2])],
 )
 def test_a_killed_part_is_replaced_and_the_jobs_finish(start, victim, attempts):
     service = start(Service, **QUICK)
@@ -41,7 +43,7 @@ def test_a_killed_part_is_replaced_and_the_jobs_finish(start, victim, attempts):
     assert not (victim == "worker" and is_alive(horse))
 
 
-@pytest.mark.parametrize("everything", [True, False], ids=["everything", "launcher alone"])
+@pytest.mark.parametrize("everything", [True, slow(False)], ids=["everything", "launcher alone"])
 def test_a_restart_after_sigkill_loses_nothing(start, tmp_path, everything):
     service = start(Service, data_dir=tmp_path / ("a long name, 100% " * 8), **QUICK)
     small = small_trial()
@@ -63,6 +65,7 @@ def test_a_restart_after_sigkill_loses_nothing(start, tmp_path, everything):
     assert not any(map(is_alive, parts))
 
 
+@pytest.mark.slow
 def test_a_store_that_outlived_its_launcher_does_not_block_the_restart(start):
     service = start(Service, workers=0)
     job_id = service.http.post("/v1/jobs", json=body()).json()["id"]
@@ -84,6 +87,7 @@ def test_a_store_that_outlived_its_launcher_does_not_block_the_restart(start):
     assert service.client.job(job_id).status == "queued"
 
 
+@pytest.mark.slow
 def test_a_worker_frozen_past_its_lease_cannot_overwrite_its_replacement(start):
     service = start(Service, workers=2, **QUICK)
     trial, job = running_job(service.client, 1.5)
@@ -97,6 +101,7 @@ def test_a_worker_frozen_past_its_lease_cannot_overwrite_its_replacement(start):
     assert len(service.events("job ended", job_id=job.id)) == 1
 
 
+@pytest.mark.slow
 def test_a_job_that_always_kills_its_worker_fails_and_the_queue_goes_on(start):
     service = start(Service, **QUICK)
     trial, poison = running_job(service.client, 600)
@@ -111,6 +116,7 @@ def test_a_job_that_always_kills_its_worker_fails_and_the_queue_goes_on(start):
     assert_recovered(trial, behind, [1])
 
 
+@pytest.mark.slow
 def test_a_hung_horse_is_stopped_at_the_hard_limit(start):
     service = start(Service, max_job_seconds=1)
     _, job = running_job(service.client, 600)
@@ -118,7 +124,7 @@ def test_a_hung_horse_is_stopped_at_the_hard_limit(start):
         assert job.wait(60).info.error.type == "urn:unsketch:timed-out"
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGTERM, slow(signal.SIGINT)])
 def test_a_stop_hands_jobs_back_at_no_cost(start, number):
     service = start(Service)
     _, job = running_job(service.client, 600)
@@ -139,6 +145,7 @@ def test_a_stop_hands_jobs_back_at_no_cost(start, number):
     assert (job.refresh().status, job.info.attempts) == ("queued", 0)
 
 
+@pytest.mark.slow
 def test_what_prevents_a_start_gets_one_clear_line(service, tmp_path):
     port, data = service.settings["port"], service.settings["data_dir"]
     for arguments, settings, cause in (
@@ -158,6 +165,7 @@ def test_what_prevents_a_start_gets_one_clear_line(service, tmp_path):
         assert "hunter2" not in line
 
 
+@pytest.mark.slow
 def test_while_redis_is_away_the_api_says_503_and_then_all_recovers(start):
     redis = start(RedisServer)
     service = start(Service, redis_url=redis.url, **QUICK)
@@ -181,6 +189,7 @@ def test_while_redis_is_away_the_api_says_503_and_then_all_recovers(start):
     assert "s3cret" not in service.log.read_text()
 
 
+@pytest.mark.slow
 def test_jobs_that_rq_has_lost_are_queued_again(start):
     redis = start(RedisServer)
     service, trial = start(Service, redis_url=redis.url, workers=0), small_trial()
@@ -195,6 +204,7 @@ def test_jobs_that_rq_has_lost_are_queued_again(start):
         assert_recovered(trial, job, [1])
 
 
+@pytest.mark.slow
 def test_a_full_redis_refuses_new_jobs_and_finishes_the_old(start):
     redis = start(RedisServer, "--maxmemory", "6mb", "--maxmemory-policy", "volatile-lru")
     service = start(Service, redis_url=redis.url, workers=0)
@@ -225,6 +235,7 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+@pytest.mark.slow
 def test_a_full_disk_refuses_new_jobs_and_loses_none(small_disk, start):
     service, trial = start(Service, data_dir=small_disk, min_free_disk="1MiB"), small_trial()
     job = service.client.submit(trial.operator, trial.measurements).wait()
@@ -241,14 +252,16 @@ def test_a_full_disk_refuses_new_jobs_and_loses_none(small_disk, start):
     assert_recovered(trial, service.client.submit(trial.operator, trial.measurements), [1])
 
 
+@pytest.mark.slow
 def test_an_api_that_stops_answering_is_restarted(start):
     service = start(Service, workers=0)
     with frozen(*service.pids("api")):
-        assert service.http.get("/healthz").status_code == 200
+        assert httpx2.get(f"{service.url}/healthz", timeout=60, trust_env=False).is_success
     assert service.events("part stopped answering", part="api")
 
 
 @pytest.mark.parametrize(("module", "part"), [("uvicorn", "api"), ("scipy", "worker")])
+@pytest.mark.slow
 def test_a_part_that_cannot_start_ends_the_server(module, part, tmp_path, monkeypatch):
     (tmp_path / f"{module}.py").write_text("raise ImportError('a broken install')")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))

@@ -192,6 +192,7 @@ def test_logs_carry_the_jobs_id_and_metrics_count_it(service, finished):
     assert values["unsketch_http_requests_total", "POST", "/v1/jobs", "200"] >= 1
 
 
+@pytest.mark.slow
 def test_without_workers_jobs_queue_list_and_wait_quietly(start):
     service = start(Service, workers=0)
     assert "No worker" in problem(service.http.get("/readyz"), 503)["detail"]
@@ -221,6 +222,7 @@ def test_without_workers_jobs_queue_list_and_wait_quietly(start):
         assert {wait.result().json()["status"] for wait in waits} == {"cancelled"}
 
 
+@pytest.mark.slow
 def test_expired_jobs_leave_no_keys(start):
     service = start(Service, retention_seconds=1)
     key = {"Idempotency-Key": "once"}

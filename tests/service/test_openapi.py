@@ -34,6 +34,7 @@ def test_the_pages_load_nothing_from_elsewhere(service):
             assert service.http.get(address).status_code == 200
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_crash_and_no_mismatch(start, tmp_path):
     service = start(Service, max_wait_seconds=1, max_job_seconds=2, api_keys="fuzzer")
     job = service.http.post("/v1/jobs", json=body(), headers={"Prefer": "wait=1"}).json()

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.harness import memory_bytes
+from benchmarks.links import Relay
 from benchmarks.problems import draw
 from benchmarks.services import RedisServer, Service, children, redis_url, store_result, until
 from tests.helpers import (
@@ -30,11 +31,22 @@ from unsketch_worker.store import payloads
 from unsketch_worker.store.leases import Lease, WorkerStore
 
 
+@pytest.fixture(scope="module")
+def behind_a_relay(tmp_path_factory):
+    with (
+        RedisServer(tmp_path_factory.mktemp("redis")) as redis,
+        Relay(redis.port) as link,
+        Service(tmp_path_factory.mktemp("api"), redis_url=redis_url(link.port), workers=0) as api,
+    ):
+        yield redis, link, api
+
+
 @pytest.fixture
-def relayed(start, relay):
-    redis = start(RedisServer)
-    link = relay(redis.port)
-    return redis, link, start(Service, redis_url=redis_url(link.port), workers=0)
+def relayed(behind_a_relay):
+    redis, link, _ = behind_a_relay
+    link.inspect = lambda data, is_request: True
+    redis.redis.flushall()
+    return behind_a_relay
 
 
 @given(st.lists(st.floats(allow_infinity=False), min_size=1, max_size=40))
@@ -52,6 +64,7 @@ def test_lost_readings_take_no_room(relayed):
     assert sum(map(redis.redis.memory_usage, stored_keys(redis.redis))) < 30_000
 
 
+@pytest.mark.slow
 def test_a_slow_link_carries_a_job_that_outlasts_timeouts_and_leases(start, relay):
     redis = start(RedisServer)
     link = relay(redis.port, 8e6)
@@ -135,6 +148,7 @@ def test_a_result_with_a_piece_missing_is_not_committed(relayed):
     assert [key for key in stored_keys(redis.redis) if "factors" in key] == []
 
 
+@pytest.mark.slow
 def test_a_slice_of_a_large_result_does_not_load_it(relayed):
     redis, _, service = relayed
     model = draw((210, 200, 190), {"tucker": [200, 200, 190]}, np.random.default_rng(0))
@@ -175,6 +189,7 @@ def begin_upload(service, declared, sent):
     return connection
 
 
+@pytest.mark.slow
 def test_uploads_wait_for_room_and_one_that_stalls_is_dropped(start):
     service = start(Service, workers=0, max_upload_memory="3MB", upload_stall_seconds=2)
     large, modest = long_trial(250_000), long_trial(20_000)

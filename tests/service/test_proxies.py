@@ -93,6 +93,7 @@ def test_only_the_servers_own_page_passes(nginx, service):
     assert odd.headers["Location"] == "/v1/jobs"
 
 
+@pytest.mark.slow
 def test_a_prefix_may_be_set_and_a_login_does_not_replace_the_key(start):
     service = start(Service, workers=0, api_keys="key", root_path="login/")
     nginx = start(Nginx, service)

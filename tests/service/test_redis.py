@@ -37,6 +37,7 @@ def grant(redis, *rules):
     return redis_url(redis.port, "app")
 
 
+@pytest.mark.slow
 def test_the_documented_rights_are_enough(start, tmp_path):
     manual = (ROOT / "docs/operations.md").read_text()
     rules = re.search(r"ACL SETUSER unsketch on >\w+ (.*?)\n```", manual, re.S)[1].split()
@@ -55,6 +56,7 @@ def test_the_documented_rights_are_enough(start, tmp_path):
     assert {entry["object"] for entry in redis.redis.acl_log()} <= {"client|setinfo"}  # Optional.
 
 
+@pytest.mark.slow
 def test_missing_rights_are_named_at_the_start(start):
     redis = start(RedisServer)
     for rules, missing in (
@@ -76,6 +78,7 @@ def test_missing_rights_are_named_at_the_start(start):
         assert cause in ran.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_power_cut_is_mended_and_real_damage_has_a_cure(start):
     service = start(Service, workers=0)
     ids = [service.http.post("/v1/jobs", json=body()).json()["id"] for _ in range(2)]
@@ -102,6 +105,7 @@ def test_a_power_cut_is_mended_and_real_damage_has_a_cure(start):
     assert [job.id for job in service.client.jobs()] == ids[:1]
 
 
+@pytest.mark.slow
 def test_backup_and_restore_while_the_service_runs(start, tmp_path):
     service, long, file = start(Service, tenants="optics:key"), long_trial(), tmp_path / "jobs.zip"
 
@@ -137,6 +141,7 @@ def test_backup_and_restore_while_the_service_runs(start, tmp_path):
     assert long.error(other.job(queued.id).result()) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_worker_with_a_grace_finishes_its_job_and_takes_no_other(start):
     redis = start(RedisServer)
     service = start(Service, redis_url=redis.url, workers=0)

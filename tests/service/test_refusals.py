@@ -205,6 +205,7 @@ def test_limits_on_size_queue_and_waiting(start):
     until(lambda: "unsketch_waiting_clients 0" in http.get("/metrics").text, 9)
 
 
+@pytest.mark.slow
 def test_limits_on_run_time_and_download(start):
     service = start(Service, max_job_seconds=1, max_download_bytes=2000)
     trial, options = slow_job(600)

@@ -42,6 +42,7 @@ def test_only_the_current_lease_can_act(idle):
     assert job.refresh().status == "cancelled"
 
 
+@pytest.mark.slow
 def test_a_pickle_in_rqs_keys_is_never_loaded(idle, start, tmp_path):
     class Payload:
         def __reduce__(self):
@@ -117,6 +118,7 @@ def test_a_data_folder_of_the_first_release_opens_whole(start, tmp_path):
         assert stored_keys(redis) == []
 
 
+@pytest.mark.slow
 def test_a_newer_format_is_left_alone(idle, start):
     redis, service = idle
     job_id = service.http.post("/v1/jobs", json=body()).json()["id"]

@@ -31,6 +31,7 @@ Prefer = Annotated[
 
 _RECHECK_SECONDS = 10
 """A waiter reads its job this often even unprompted, in case a message went astray."""
+_EVENT = {"type": "object", "properties": {"event": {"type": "string"}, "data": {"type": "string"}}}
 _PLACE_SECONDS = 3
 """No message tells of a move up the queue."""
 
@@ -182,7 +183,7 @@ async def get_job(
     "/{id}/events",
     response_class=Response,
     responses={
-        200: {"content": {"text/event-stream": {"schema": {"type": "string"}}}},
+        200: {"content": {"text/event-stream": {"schema": _EVENT}}},
         **documented(404, 409, 429),
     },
 )

@@ -51,7 +51,10 @@ def _with_blanks(grid: Grid, above: list[int], first: int) -> int:
 def is_header(grid: Grid, pattern: Pattern, row: int) -> bool:
     cells = grid.row(row)
     is_plain_data = cells.are_numbers & (cells.tags == 0) & (cells.kinds == Kind.DECIMAL)
-    if grid.widths[row] < pattern.width - 1 or (is_plain_data | (cells.kinds == Kind.TIME)).any():
+    if (
+        grid.widths[row] < max(pattern.width - 1, 1)
+        or (is_plain_data | (cells.kinds == Kind.TIME)).any()
+    ):
         return False
     names = [text.strip() for text in grid.texts(row)]
     if len(names) >= pattern.width > 1 and not any(names[column] for column in pattern.numbers):
