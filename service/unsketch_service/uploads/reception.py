@@ -28,8 +28,8 @@ _PATIENCE_SECONDS = 45
 
 
 class _Lane:
-    def __init__(self, budget: int) -> None:
-        self._budget = budget
+    def __init__(self, budget: int, parsers_per_tenant: int) -> None:
+        self._budget, self._parsers_per_tenant = budget, parsers_per_tenant
         self._taken: Counter[str] = Counter()
         self._freed = asyncio.Event()
         self._own_parsers: dict[str, asyncio.Semaphore] = {}
@@ -65,7 +65,7 @@ class _Lane:
 
     @contextlib.asynccontextmanager
     async def parser(self, tenant: Tenant) -> AsyncIterator[Parser]:
-        own = asyncio.Semaphore(tenant.part_of(_PARSERS_PER_LANE))
+        own = asyncio.Semaphore(tenant.part_of(self._parsers_per_tenant))
         async with self._own_parsers.setdefault(tenant.owner, own), self._any_parser() as parser:
             yield parser
 
@@ -86,7 +86,9 @@ class _Lane:
 class Reception:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._modest, self._large = _Lane(_MODEST_BUDGET), _Lane(settings.max_upload_memory)
+        self._modest = _Lane(_MODEST_BUDGET, _PARSERS_PER_LANE)
+        # A second large upload would gain little by being parsed at once, and hold much memory.
+        self._large = _Lane(settings.max_upload_memory, 1)
         self._thread = ThreadPoolExecutor(1, "parser")
         """Parsing holds the GIL, so more would only keep it from the event loop."""
 

@@ -102,12 +102,8 @@ class JobStore:
         return info, is_new
 
     async def get(self, job_id: str, owner: str) -> JobInfo | None:
-        view = await self._redis.hmget(keys.RECORD + job_id, records.VIEW)
-        info = records.to_info([view], owner)
-        # A demoted primary may lack the job, and only the script is sure not to run on one.
-        if info is None or info.status == "queued":
-            (info,) = await self._read([job_id], owner)
-        return info
+        """Through the script, which refuses to run on a demoted primary that may lack the job."""
+        return (await self._read([job_id], owner))[0]
 
     async def _read(self, ids: Sequence[str], owner: str) -> list[JobInfo | None]:
         reports = await self._link.transition("read", *ids)
