@@ -81,6 +81,8 @@ def trial(
         print(f"\nWrote {printable(str(output))}")
         if found:
             words = ["unsketch", "measure", str(sample), "--kind", kind, "--count", str(found)]
+            flags = {"distribution": distribution, "nodata": nodata, "variable": variable}
+            words += [f"--{k}={v}" for k, v in options.given(**flags, axes=axes or None).items()]
             print(
                 f"{found:,} measurements ({_share(found, truth.size)}) reach an error of {error:g}:"
             )
