@@ -35,6 +35,8 @@ from unsketch_worker.store.script import RECONCILE_SECONDS
 _PRESENCE_SECONDS = 10
 """A worker that has been silent this long no longer counts for /readyz."""
 _MAX_FALSE_STARTS = 3
+_ECHO_SECONDS = 1
+"""An init system and the launcher may both pass on one request to stop."""
 
 _log = logging.getLogger("unsketch.worker")
 
@@ -43,14 +45,16 @@ class _StopSignal:
     """After the first, no job is begun. The one in hand has its grace, which a second ends."""
 
     def __init__(self, grace_seconds: float) -> None:
-        self.received, self._grace, self._due = False, grace_seconds, math.inf
+        self.received, self._grace, self._first = False, grace_seconds, math.inf
 
     def handle(self, number: int, frame: FrameType | None) -> None:
-        self._due = time.monotonic() + (0 if self.received else self._grace)
-        self.received = True
+        if not self.received:
+            self.received, self._first = True, time.monotonic()
+        elif time.monotonic() > self._first + _ECHO_SECONDS:
+            self._grace = 0
 
     def is_due(self) -> bool:
-        return time.monotonic() >= self._due
+        return time.monotonic() >= self._first + self._grace
 
 
 class _Worker(BaseWorker):

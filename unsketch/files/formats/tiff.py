@@ -123,7 +123,8 @@ def write(path: Path, tensor: Array, layout: Layout) -> None:
     if {"x", "y"} <= sizes.keys():
         unit = {name: code for code, name in _UNITS.items()}.get(origin.spacing_unit or "", 1)
         options |= {"resolution": (1 / sizes["x"], 1 / sizes["y"]), "resolutionunit": unit}
-    facts = {"spacing": sizes.get("z"), "unit": origin.spacing_unit, "fps": origin.frame_rate}
+    plain_unit = re.sub(r"[^\w .-]", "", origin.spacing_unit or "", flags=re.ASCII)
+    facts = {"spacing": sizes.get("z"), "unit": plain_unit, "fps": origin.frame_rate}
     facts["finterval"] = origin.frame_rate and 1 / origin.frame_rate
     options["metadata"] |= {name: value for name, value in facts.items() if value}
     with replacing(path) as file:
