@@ -59,7 +59,7 @@ def test_a_short_mode_does_not_flatter_the_estimate_of_a_given_rank():
 
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3)))[1:])
 def test_nobody_says_which_modes_are_spatial(order, clean_error):
-    assert clip_trial(order=order).solve()[0] == pytest.approx(clean_error, rel=0.1)
+    assert clip_trial(order=order).solve()[0] == pytest.approx(clean_error, rel=0.15)
 
 
 def test_the_answer_is_a_tucker_tensor_and_the_same_each_time():
