@@ -100,7 +100,7 @@ def inflict(fault: str, service: Service, stores: Stores, rng: random.Random) ->
 
 
 def problem(seed: int) -> tuple[Trial, dict[str, Any]]:
-    """Mostly small. One in 50 takes a second, and one in 100 sends 2.4 MB or gets 0.5 MB back."""
+    """Mostly small. One in 50 takes a second, and one in 100 sends 2.4 MB or 0.5 MB."""
     if seed % 50 == 0:
         return slow_job(1, seed)
     if seed % 200 == 1:
