@@ -2,7 +2,9 @@
 
 import math
 import statistics
+import tempfile
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from tensorly.regression import TuckerRegressor
 
 from benchmarks.harness import in_fresh_process, label, memory_bytes, options, row, seconds, table
 from benchmarks.problems import CUBE, SUCCESS, Trial, draw, operator_rows
+from benchmarks.services import Service
 from unsketch import Operator
 from unsketch.arrays import Array, Shape
 from unsketch.lowrank import LowRank
@@ -150,6 +153,19 @@ def scale(seeds: range) -> None:
         row(label(shape, rank), case[2], allowed, error, elapsed, passes, round(peak / MB))
 
 
+def served(seeds: range) -> None:
+    table("Through a default service", "m", "Error", "Seconds", "Work horse's peak, MB")
+    shape, rank = (1920, 1080, 300), {"tucker": 10}
+    truth = draw(shape, rank, np.random.default_rng(seeds[0]), mean=0)
+    operator, count = Operator(shape, seeds[0]), _planned(shape, rank)
+    values = measured_from_factors(operator, truth, 0, count)
+    with tempfile.TemporaryDirectory() as folder, Service(Path(folder)) as service:
+        result = service.client.recover(operator, values, rank)
+        peak = memory_bytes("VmHWM", service.events("job started")[0]["horse_pid"])
+    error = result._model.distance(truth) / truth.norm()
+    row(label(shape, rank), count, error, result.report.seconds, round(peak / MB))
+
+
 def limit(seeds: range) -> None:
     table("time_limit on noise", "m", "Seconds taken, of 1", "Of 4")
     for shape, kind, method, count in (
@@ -168,7 +184,7 @@ def limit(seeds: range) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (regressor, trim, projection, scale, limit)}
+    parts = {part.__name__: part for part in (regressor, trim, projection, scale, served, limit)}
     chosen = options(__doc__, *parts)
     for name in chosen.only:
         parts[name](range(chosen.seed, chosen.seed + (2 if chosen.quick else 9)))

@@ -75,14 +75,14 @@ def measure(
     if (count is None) == (rank is None):
         raise InvalidInputError("Say how many measurements with either --count or --rank.")
     options.protect_input(tensor, output)
-    values, origin, filled = load(tensor, variable, axes, nodata)
+    values, origin, gaps = load(tensor, variable, axes, nodata)
     seed = secrets.randbits(32) if seed is None else seed
     operator = Operator(values.shape, seed, **options.given(kind=kind, distribution=distribution))
     if count is None:
         request = {"operator": operator.to_dict(), "rank": options.parse_rank(rank or "")}
         total = make_plan(parse(PlanRequest, request)).recommended_measurements
     else:
-        total = parse_count(count, values.size, "--count")
+        total = parse_count(count, values.size)
     with replacing(output) as file, busy("measuring"):
         write_sketch(file, operator, operator.measure(values, total), origin)
     document: dict[str, Any] = {
@@ -94,7 +94,7 @@ def measure(
     lines = {
         "Shape": " x ".join(map(str, values.shape)),
         "Axes": options.describe_axes(values.shape, origin.axes if origin else None),
-        "No data": filled,
+        "No data": gaps,
         "Seed": seed,
         "Measurements": total,
         "Compression": f"{values.size / total:.1f} to 1",
@@ -120,11 +120,11 @@ def load(
     return whole, file.origin, note
 
 
-def parse_count(text: str, entries: int, flag: str) -> int:
+def parse_count(text: str, entries: int) -> int:
     try:
         total = math.ceil(float(text[:-1]) * entries / 100) if text.endswith("%") else int(text)
     except (ValueError, OverflowError):
         total = 0
     if not 0 < total < 2**31:
-        raise InvalidInputError(f"{flag} must be a number such as 4000, or a share such as 2%.")
+        raise InvalidInputError("--count must be a number such as 4000, or a share such as 2%.")
     return total

@@ -53,7 +53,7 @@ def trial(
     truth, origin, _ = sensing.load(sample, variable, axes, nodata)
     operator = Operator(truth.shape, seed or 0, kind, **options.given(distribution=distribution))
     texts = (count or _SHARES).replace(",", " ").split()
-    counts = sorted({sensing.parse_count(text, truth.size, "--count") for text in texts})
+    counts = sorted({sensing.parse_count(text, truth.size) for text in texts})
     layout = Layout(truth.shape, origin or Origin(), ".png")
     trials, outcomes = Trials(truth, operator, lambda t: _middle_plane(t, layout)), list[Outcome]()
     with replacing(output) as file, counting("recoveries") as advance:

@@ -89,7 +89,8 @@ def _nested(items: list[Any], name: str, source: Source) -> Iterator[tuple[str, 
 
 def _is_number(value: Any) -> bool:
     if isinstance(value, str):
-        return classify(value).kind in (Kind.WHOLE, Kind.DECIMAL) and not classify(value).tag
+        cell = classify(value)
+        return cell.kind in (Kind.WHOLE, Kind.DECIMAL) and not cell.tag
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 

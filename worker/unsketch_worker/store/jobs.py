@@ -146,7 +146,7 @@ class JobStore:
         cursor: str | None,
         search: str = "",
     ) -> JobPage:
-        most = _MOST_SEARCHED if search else limit
+        most, part = _MOST_SEARCHED if search else limit, search.casefold()
         scope = owner if label is None else f"{owner}:{_tag(label)}"
         entries = await self._redis.zrange(
             f"{keys.LISTING}{scope}:{status or 'all'}",
@@ -163,8 +163,8 @@ class JobStore:
             batch = entries[start : min(start + _BATCH, most)]
             infos = await self._read([job_id for job_id, _ in batch], owner)
             for place, info in enumerate(infos, start):
-                if info and status in (None, info.status):
-                    jobs += [info] * (search.casefold() in (info.label or "").casefold())
+                if info and status in (None, info.status) and part in (info.label or "").casefold():
+                    jobs.append(info)
                 if len(jobs) == limit or place + 1 == most:
                     following = str(int(entries[place][1])) if place + 1 < len(entries) else None
                     return JobPage(jobs=jobs, next=following)
