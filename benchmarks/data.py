@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 
 
 def binned(tensor: Array, *factors: int) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 from benchmarks.harness import in_fresh_process, label, memory_bytes, options, row, table
 from benchmarks.problems import draw, operator_rows, with_condition
 from unsketch import Operator
-from unsketch.arrays import Shape
+from unsketch.compute.arrays import Shape
+from unsketch.jobs.recovery import Recovery, job_spec
 from unsketch.operators import operator_bytes
-from unsketch.problem import Recovery, job_spec
 from unsketch.solvers.pipeline import solve
 
 MIB = 1 << 20

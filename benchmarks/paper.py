@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.harness import in_parallel, label, options, row, table
 from benchmarks.problems import CUBE, SUCCESS, Trial, operator_rows
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
 from unsketch.lowrank import FORMATS
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search

@@ -17,7 +17,7 @@ from benchmarks.pictures import SHARES
 from benchmarks.problems import Trial, operator_rows
 from benchmarks.services import Service
 from unsketch import Operator
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.lowrank import Tucker
 from unsketch.solvers import recover
 from unsketch.solvers.detail.stage import Stage

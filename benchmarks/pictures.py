@@ -12,7 +12,7 @@ from benchmarks import data
 from benchmarks.harness import in_parallel, options, row, table
 from benchmarks.problems import Trial
 from unsketch import Report
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 
 SHARES = {
     "candle": 0.1,

@@ -8,8 +8,8 @@ from typing import Any
 
 from benchmarks.harness import in_parallel, label, options, row, table
 from benchmarks.recovery import DENSE, HADAMARD, RADEMACHER, recovered
-from unsketch.arrays import Shape
-from unsketch.planning import make_plan
+from unsketch.compute.arrays import Shape
+from unsketch.jobs.planning import make_plan
 from unsketch.spec import PlanRequest
 
 CASES: dict[str, list[tuple[Shape, dict[str, Any], dict[str, str]]]] = {

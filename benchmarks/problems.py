@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from unsketch import NotRecoveredError, Operator, Report, Result
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
 from unsketch.lowrank import CP, LowRank, Tucker
 from unsketch.operators import KINDS, Rows
 from unsketch.solvers import recover

@@ -10,7 +10,7 @@ from tensorly import datasets
 from benchmarks.harness import in_parallel, label, options, row, seconds, table
 from benchmarks.problems import CUBE, SUCCESS, Trial, draw, operator_rows, with_condition
 from unsketch import NotRecoveredError, Operator
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
 from unsketch.solvers import recover
 
 DENSE, HADAMARD = {"kind": "dense"}, {"kind": "hadamard"}

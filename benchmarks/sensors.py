@@ -12,7 +12,7 @@ from benchmarks.harness import in_parallel, options, row, table
 from benchmarks.pictures import SHARES
 from benchmarks.problems import CUBE, SUCCESS, Trial
 from benchmarks.recovery import successes
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 
 TUCKER = {"tucker": 2}
 FLAWS = ("offset 0.05", "offset 1000", "single drops", "single doubles", "runs", "runs and offset")

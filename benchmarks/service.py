@@ -27,7 +27,7 @@ from benchmarks.services import (
     until,
 )
 from unsketch import Operator
-from unsketch.problem import job_spec
+from unsketch.jobs.recovery import job_spec
 from unsketch.solvers import recover
 from unsketch_worker.store.intake import Payload
 from unsketch_worker.store.jobs import JobStore, Manifest, Terms

@@ -8,8 +8,8 @@ from PIL import Image
 from benchmarks import data
 from benchmarks.harness import options
 from benchmarks.problems import Trial
-from unsketch.arrays import Array
-from unsketch.pictures import captioned_row
+from unsketch.compute.arrays import Array
+from unsketch.display.pictures import captioned_row
 from unsketch.solvers import recover
 
 _SHARE = 0.2

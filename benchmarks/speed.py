@@ -15,10 +15,10 @@ from benchmarks.harness import in_fresh_process, label, memory_bytes, options, r
 from benchmarks.problems import CUBE, SUCCESS, Trial, draw, operator_rows
 from benchmarks.services import Service
 from unsketch import Operator
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
+from unsketch.jobs.planning import make_plan
+from unsketch.jobs.recovery import Recovery, job_spec
 from unsketch.lowrank import LowRank
-from unsketch.planning import make_plan
-from unsketch.problem import Recovery, job_spec
 from unsketch.solvers import recover
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.paper.trim_tiht import TrimTiht

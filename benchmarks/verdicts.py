@@ -10,7 +10,7 @@ from benchmarks.harness import in_parallel, options, row, table
 from benchmarks.problems import SUCCESS, Trial, draw, with_condition
 from benchmarks.recovery import real_data
 from unsketch import Report
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 
 CASES = ("too few", "wrong rank", "decaying", "noise", "real data", "wrong seed", "modes swapped")
 

@@ -17,8 +17,8 @@ from unsketch.errors import (
     UnsketchError,
     WaitTimeoutError,
 )
-from unsketch.result import Result
-from unsketch.sensor import Operator
+from unsketch.jobs.result import Result
+from unsketch.sensing.operator import Operator
 from unsketch.spec import JobInfo, Plan, Progress, Report
 
 __all__ = [

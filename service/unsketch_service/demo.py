@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 from tensorly.datasets import load_indian_pines
 
-from unsketch import Client, Job, Operator, pictures
-from unsketch.arrays import Array
+from unsketch import Client, Job, Operator
+from unsketch.compute.arrays import Array
+from unsketch.display import pictures
 from unsketch.files.atomic import replacing
 from unsketch.spec import Kind
 from unsketch_service.launcher.supervisor import interruptible, running

@@ -1,6 +1,6 @@
 """This server's limits on one job. A submission is refused by them, and a plan says so first."""
 
-from unsketch.arrays import Shape
+from unsketch.compute.arrays import Shape
 from unsketch.errors import invalid
 from unsketch.operators import KINDS
 from unsketch.spec import Kind, Method

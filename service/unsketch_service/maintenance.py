@@ -9,9 +9,9 @@ from pathlib import Path
 
 from redis import RedisError
 
+from unsketch.display.progress import counting
 from unsketch.errors import UnsketchError
 from unsketch.files.atomic import replacing
-from unsketch.progress import counting
 from unsketch_service import refusals
 from unsketch_service.launcher.embedded import EmbeddedServer
 from unsketch_service.launcher.supervisor import embedded_store

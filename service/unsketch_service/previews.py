@@ -5,10 +5,8 @@ import math
 import numpy as np
 from PIL import Image, ImageDraw
 
-from unsketch.arrays import Array, Shape
-from unsketch.errors import invalid
-from unsketch.files.results import Model, Selection
-from unsketch.pictures import (
+from unsketch.compute.arrays import Array, Shape
+from unsketch.display.pictures import (
     CAPTION,
     MARGIN,
     PANEL,
@@ -18,6 +16,8 @@ from unsketch.pictures import (
     value_range,
     write,
 )
+from unsketch.errors import invalid
+from unsketch.files.results import Model, Selection
 
 _CURVE_HEIGHT = 190
 _PLANE_PIXELS = 512

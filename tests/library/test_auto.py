@@ -14,8 +14,8 @@ from benchmarks.problems import CUBE, Trial, draw, operator_rows, with_condition
 from benchmarks.recovery import FEW, UNUSUAL, dof
 from benchmarks.services import slow_job
 from unsketch import InvalidInputError, NotRecoveredError, Operator
-from unsketch.planning import make_plan
-from unsketch.problem import Recovery, job_spec
+from unsketch.jobs.planning import make_plan
+from unsketch.jobs.recovery import Recovery, job_spec
 from unsketch.solvers import recover
 from unsketch.solvers.fitting import search
 from unsketch.solvers.pipeline import solve

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from benchmarks.problems import CUBE, Trial
 from tests.helpers import drawn_clip, drawn_photograph
 from unsketch import InvalidInputError, NotRecoveredError
-from unsketch.problem import Recovery, job_spec
+from unsketch.jobs.recovery import Recovery, job_spec
 from unsketch.solvers import recover
 from unsketch.solvers.detail import cut, frames
 from unsketch.solvers.detail.compression import Spectra

@@ -11,8 +11,8 @@ from benchmarks.problems import SUCCESS, Trial, operator_rows
 from benchmarks.recovery import dof
 from tests.library.test_operators import VECTORS, literal_operator
 from unsketch import InvalidInputError, Operator
+from unsketch.jobs.planning import make_plan
 from unsketch.operators import hadamard, transform
-from unsketch.planning import make_plan
 from unsketch.solvers import recover
 from unsketch.spec import PlanRequest
 

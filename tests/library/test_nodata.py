@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import command
-from unsketch import InvalidInputError, Operator, nodata
+from unsketch import InvalidInputError, Operator
+from unsketch.sensing import nodata
 from unsketch.solvers import recover
 
 X, Y, T = np.ogrid[0:1:20j, 0:1:18j, 0:1:12j]

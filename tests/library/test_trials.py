@@ -2,7 +2,7 @@
 
 import pytest
 
-from unsketch.trials import MOST_RUNS, Outcome, next_count
+from unsketch.cli.trial_runs import MOST_RUNS, Outcome, next_count
 
 ENTRIES = 1_000_000
 

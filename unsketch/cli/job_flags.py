@@ -9,10 +9,10 @@ from typing import Any
 from unsketch.cli import options
 from unsketch.errors import InvalidInputError
 from unsketch.files import MeasurementFile, ReadOptions, read_measurements
-from unsketch.problem import job_spec
-from unsketch.sensor import Operator
+from unsketch.jobs.recovery import job_spec
+from unsketch.sensing.operator import Operator
 from unsketch.spec import JobSpec
-from unsketch.validation import parse
+from unsketch.spec.validation import parse
 
 
 @dataclass

@@ -15,13 +15,13 @@ from unsketch.cli.job_flags import JobFlags, with_job_flags
 from unsketch.cli.shell import printable, show
 from unsketch.client.client import Client
 from unsketch.client.job import DEFAULT_WAIT, Job
+from unsketch.display.progress import busy, in_words
 from unsketch.errors import InvalidInputError, JobFailedError
 from unsketch.files import MeasurementFile
 from unsketch.files.formats import WRITERS
 from unsketch.files.results import NpyStream
 from unsketch.files.tensors import Output
-from unsketch.progress import busy, in_words
-from unsketch.sensor import Operator
+from unsketch.sensing.operator import Operator
 from unsketch.spec import Report, Status
 
 

@@ -8,19 +8,19 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
-from unsketch.arrays import REAL_KINDS, Array
 from unsketch.cli import options
 from unsketch.cli.shell import show
 from unsketch.client.client import Client
+from unsketch.compute.arrays import REAL_KINDS, Array
+from unsketch.display.progress import busy
 from unsketch.errors import InvalidInputError
 from unsketch.files import open_tensor, write_sketch
 from unsketch.files.atomic import replacing
-from unsketch.nodata import filled
-from unsketch.planning import make_plan
-from unsketch.progress import busy
-from unsketch.sensor import Operator
+from unsketch.jobs.planning import make_plan
+from unsketch.sensing.nodata import filled
+from unsketch.sensing.operator import Operator
 from unsketch.spec import Origin, PlanRequest
-from unsketch.validation import parse
+from unsketch.spec.validation import parse
 
 
 def plan(

@@ -9,16 +9,16 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Exit, Option
 
-from unsketch.arrays import Array
 from unsketch.cli import options, sensing
 from unsketch.cli.shell import printable
+from unsketch.cli.trial_runs import Outcome, Trials, next_count
+from unsketch.compute.arrays import Array
+from unsketch.display.progress import counting
 from unsketch.errors import InvalidInputError
 from unsketch.files.atomic import replacing
 from unsketch.files.layout import Layout
-from unsketch.progress import counting
-from unsketch.sensor import Operator
+from unsketch.sensing.operator import Operator
 from unsketch.spec import Kind, Origin
-from unsketch.trials import Outcome, Trials, next_count
 
 _SHARES = "1%,2%,5%,10%,20%"
 _USUAL_RUNS, _PANEL = 5, 320
@@ -125,7 +125,7 @@ def _print_table(outcomes: list[Outcome], layout: Layout, kind: str) -> None:
 
 
 def _picture(truth: Array, outcomes: list[Outcome], entries: int) -> bytes:
-    from unsketch import pictures
+    from unsketch.display import pictures
 
     limits = pictures.value_range(truth)
     panels = [("The sample", pictures.shaded(truth, limits, _PANEL))]

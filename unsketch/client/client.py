@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 
 from unsketch.client.job import DEFAULT_WAIT, Job, answer
 from unsketch.client.transport import Connection
+from unsketch.display.progress import ProgressOption
 from unsketch.errors import InvalidInputError, JobNotFoundError, WaitTimeoutError
-from unsketch.problem import RankLike, as_measurements, job_spec, rank_document
-from unsketch.progress import ProgressOption
-from unsketch.result import Result
-from unsketch.sensor import Operator
+from unsketch.jobs.recovery import RankLike, as_measurements, job_spec, rank_document
+from unsketch.jobs.result import Result
+from unsketch.sensing.operator import Operator
 from unsketch.spec import JobInfo, JobPage, JobSpec, Plan, PlanRequest, Status
-from unsketch.validation import parse
+from unsketch.spec.validation import parse
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 

@@ -12,8 +12,9 @@ import httpx2
 import numpy as np
 from pydantic import ValidationError
 
-from unsketch.arrays import Array
 from unsketch.client.transport import Connection
+from unsketch.compute.arrays import Array
+from unsketch.display.progress import ProgressOption, reporting
 from unsketch.errors import (
     JobCancelledError,
     JobFailedError,
@@ -25,8 +26,7 @@ from unsketch.errors import (
 from unsketch.files.atomic import replacing
 from unsketch.files.results import OutputType, from_npz, model_from_npz
 from unsketch.files.tensors import Output
-from unsketch.progress import ProgressOption, reporting
-from unsketch.result import Result
+from unsketch.jobs.result import Result
 from unsketch.spec import FINAL_STATUSES, Answer, JobInfo, Origin, Report, Status
 
 DEFAULT_WAIT = 7200.0

@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from unsketch.arrays import REAL_KINDS, Array, Shape
+from unsketch.compute.arrays import REAL_KINDS, Array, Shape
 from unsketch.errors import InvalidInputError
 from unsketch.files import sequences
 from unsketch.files.stored import Readings, Source, StoredArray, listing, quoted, setting
-from unsketch.problem import as_measurements
+from unsketch.jobs.recovery import as_measurements
 
 _SETTINGS = {"shape", "size", "sizes", "dims", "dimensions", "rank", "ranks"}
 _TINY, _FEW, _DWARFED = 4, 16, 3

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.files.stored import Limits, quoted
-from unsketch.problem import as_measurements
+from unsketch.jobs.recovery import as_measurements
 
 MAX_DEPTH = 16
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unsketch.arrays import Array, Shape, slabs
+from unsketch.compute.arrays import Array, Shape, slabs
 from unsketch.errors import InvalidInputError
 from unsketch.spec import Origin
 

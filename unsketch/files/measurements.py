@@ -5,16 +5,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.files import choice, formats, json_syntax
 from unsketch.files.decoding import as_utf8
 from unsketch.files.formats import gzipped, json_documents, raw
 from unsketch.files.results import to_npz
 from unsketch.files.stored import Limits, Readings, ReadOptions, Source, StoredArray
-from unsketch.sensor import Operator
+from unsketch.sensing.operator import Operator
 from unsketch.spec import OperatorSpec, Origin
-from unsketch.validation import parse
+from unsketch.spec.validation import parse
 
 _SKETCH_FORMAT = 1
 SKETCH_HEADER = "unsketch"

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from unsketch.arrays import Array, Box, Shape, slabs
+from unsketch.compute.arrays import Array, Box, Shape, slabs
 from unsketch.errors import invalid
 from unsketch.files.stored import quoted
 from unsketch.files.stored_model import StoredModel

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from unsketch.arrays import Array, Box, Shape, slabs
+from unsketch.compute.arrays import Array, Box, Shape, slabs
 from unsketch.lowrank import CP, LowRank, Tucker
 from unsketch.lowrank.multilinear import multi_mode_product
 

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from unsketch.arrays import REAL_KINDS, Array, Shape
+from unsketch.compute.arrays import REAL_KINDS, Array, Shape
 from unsketch.errors import InvalidInputError
 from unsketch.files import choice, formats, layout
 from unsketch.files.atomic import replacing
@@ -22,7 +22,7 @@ from unsketch.files.measurements import SKETCH_HEADER
 from unsketch.files.results import parse_slice
 from unsketch.files.stored import Buffer, ReadOptions, Source
 from unsketch.spec import Origin
-from unsketch.validation import parse
+from unsketch.spec.validation import parse
 
 
 @dataclass(frozen=True)

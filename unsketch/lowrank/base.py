@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
 
 Ranks: TypeAlias = tuple[int, ...]
 """The number of columns of each mode's factor."""

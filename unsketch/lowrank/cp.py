@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
 from unsketch.lowrank.base import LowRank, Ranks, leanings, listed_factors, named_factors
 from unsketch.lowrank.multilinear import entrywise, khatri_rao, sum_outer_products, unfold, without
 

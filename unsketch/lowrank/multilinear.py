@@ -10,8 +10,8 @@ from functools import reduce
 
 import numpy as np
 
-from unsketch.arrays import Array, spans
-from unsketch.deadline import check_deadline
+from unsketch.compute.arrays import Array, spans
+from unsketch.compute.deadline import check_deadline
 
 _BLOCK_ENTRIES = 1 << 19
 """Size of a temporary Kronecker block: small enough to stay in cache."""

@@ -2,7 +2,7 @@
 
 import math
 
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
 from unsketch.operators.base import Rows
 from unsketch.operators.blocked import BLOCK_ENTRIES, HELD_BYTES, HELD_PRECISION, BlockedRows
 from unsketch.operators.dense import DenseRows

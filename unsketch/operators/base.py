@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from unsketch.arrays import Array, Shape, spans
+from unsketch.compute.arrays import Array, Shape, spans
 from unsketch.lowrank import LowRank
 from unsketch.lowrank.multilinear import mode_product, multi_mode_product, unfold
 

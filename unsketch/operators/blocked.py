@@ -13,8 +13,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from unsketch.arrays import Array, spans
-from unsketch.deadline import check_deadline
+from unsketch.compute.arrays import Array, spans
+from unsketch.compute.deadline import check_deadline
 from unsketch.lowrank import LowRank
 from unsketch.operators.base import Rows
 from unsketch.operators.kinds import TabulatedRows

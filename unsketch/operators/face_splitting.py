@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from unsketch.arrays import Array, Shape, slabs, spans
+from unsketch.compute.arrays import Array, Shape, slabs, spans
 from unsketch.lowrank import LowRank
 from unsketch.lowrank.multilinear import (
     column_blocks,

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from unsketch.arrays import Array, Shape, spans
+from unsketch.compute.arrays import Array, Shape, spans
 from unsketch.operators.kinds import SeededRows
 from unsketch.operators.philox import words
 from unsketch.operators.transform import Axis, axes_of, transform

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from unsketch.arrays import Array, spans
+from unsketch.compute.arrays import Array, spans
 
 _WORDS_PER_COUNTER = 4
 _BLOCK_WORDS = 1 << 15

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import DTypeLike
 
-from unsketch.arrays import Array, Shape, spans
+from unsketch.compute.arrays import Array, Shape, spans
 from unsketch.lowrank.multilinear import mode_product
 
 _WALSH_BITS = 5

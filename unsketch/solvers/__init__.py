@@ -6,11 +6,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
+from unsketch.display.progress import ProgressOption, reporting
 from unsketch.errors import NotRecoveredError
-from unsketch.problem import RankLike, Recovery, job_spec
-from unsketch.progress import ProgressOption, reporting
-from unsketch.result import Result
-from unsketch.sensor import Operator
+from unsketch.jobs.recovery import RankLike, Recovery, job_spec
+from unsketch.jobs.result import Result
+from unsketch.sensing.operator import Operator
 from unsketch.solvers.pipeline import solve
 
 __all__ = ["recover"]

@@ -13,7 +13,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import gammaincc, gammaincinv
 
-from unsketch.arrays import Array, order_statistic
+from unsketch.compute.arrays import Array, order_statistic
 from unsketch.lowrank import LowRank
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.robust import CAUCHY_WIDTH, deviation, is_lopsided, location, root_mean_square

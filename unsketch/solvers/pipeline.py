@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from unsketch import deadline, operators
-from unsketch.arrays import Array
+from unsketch import operators
+from unsketch.compute import deadline
+from unsketch.compute.arrays import Array
+from unsketch.jobs.recovery import Recovery
 from unsketch.lowrank import LowRank, Ranks
-from unsketch.problem import Recovery
 from unsketch.solvers import auto
 from unsketch.solvers.answer import Answer
 from unsketch.solvers.fitting import search

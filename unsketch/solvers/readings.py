@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.operators import Rows
 from unsketch.solvers.robust import clipped, root_mean_square
 

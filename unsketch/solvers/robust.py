@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from unsketch.arrays import Array, order_statistic
+from unsketch.compute.arrays import Array, order_statistic
 
 ROUNDING = 1e-12
 """A reading this far below the typical one is zero: with rows of +1 and -1, many cancel."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 
 from unsketch.files.results import to_npz
-from unsketch.problem import Recovery
+from unsketch.jobs.recovery import Recovery
 from unsketch.solvers.pipeline import solve
 from unsketch.spec import JobSpec, Progress
 from unsketch_worker.processes import be_expendable, end_with_parent

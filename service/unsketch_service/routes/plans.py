@@ -3,9 +3,9 @@
 from fastapi import APIRouter, Request
 
 from unsketch.errors import InvalidInputError
-from unsketch.planning import least_memory, make_plan
+from unsketch.jobs.planning import least_memory, make_plan
 from unsketch.spec import Plan, PlanRequest
-from unsketch.validation import parse
+from unsketch.spec.validation import parse
 from unsketch_service import limits, openapi
 from unsketch_service.context import Service, needs_key
 from unsketch_service.problems import documented

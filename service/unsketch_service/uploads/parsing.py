@@ -3,14 +3,15 @@
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
-from unsketch import spec, validation
-from unsketch.arrays import Array
+from unsketch import spec
+from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.files import ReadOptions, json_syntax, read_measurements
 from unsketch.files.decoding import as_utf8
 from unsketch.files.formats import numpy_files
 from unsketch.files.stored import Limits
-from unsketch.problem import Recovery
+from unsketch.jobs.recovery import Recovery
+from unsketch.spec import validation
 from unsketch_service import limits
 from unsketch_service.settings import Settings
 from unsketch_service.uploads import forms

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.files.formats import (
     envi,
     frames,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError
 from unsketch.files.formats import images, tiff
 from unsketch.files.stored import Source, StoredArray, listing, quoted

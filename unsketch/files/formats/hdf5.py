@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from unsketch.arrays import REAL_KINDS, Array
+from unsketch.compute.arrays import REAL_KINDS, Array
 from unsketch.files.atomic import replacing
 from unsketch.files.formats.libraries import ViewReader, damaged, library
 from unsketch.files.formats.matlab import COMPLEX, OBJECT

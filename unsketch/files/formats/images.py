@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.files.atomic import replacing
 from unsketch.files.formats.libraries import ViewReader, damaged
 from unsketch.files.layout import Layout, arranged, converted, display_range, to_bytes

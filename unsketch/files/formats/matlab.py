@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
 from unsketch.errors import InvalidInputError
 from unsketch.files.atomic import replacing
 from unsketch.files.formats.libraries import damaged

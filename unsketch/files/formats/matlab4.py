@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.files.formats.matlab import COMPLEX, OBJECT
 from unsketch.files.stored import Source, StoredArray, unreadable
 

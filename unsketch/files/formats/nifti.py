@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.files.atomic import replacing
 from unsketch.files.formats.libraries import ViewReader, damaged, library
 from unsketch.files.layout import Layout, converted

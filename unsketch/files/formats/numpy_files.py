@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError
 from unsketch.files.atomic import replacing
 from unsketch.files.formats.libraries import ViewReader, damaged

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.files.formats.libraries import damaged
 from unsketch.files.stored import Source, StoredArray, unreadable
 

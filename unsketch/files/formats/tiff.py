@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.files.atomic import replacing
 from unsketch.files.formats.libraries import ViewReader, damaged, library
 from unsketch.files.layout import Layout, converted

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError
 from unsketch.files import sequences
 from unsketch.files.stored import ReadOptions, listing, quoted, setting

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.files import sequences
 from unsketch.files.tables.cells import Kind, undressed
 from unsketch.files.tables.grid import Grid

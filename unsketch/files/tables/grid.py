@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.files.stored import ReadOptions
 from unsketch.files.tables.cells import TIME, Kind, classify
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError
 from unsketch.files.tables.cells import Kind
 from unsketch.files.tables.grid import Cells, Grid

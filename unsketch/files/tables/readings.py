@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError
 from unsketch.files import sequences
 from unsketch.files.stored import Limits, Readings, ReadOptions, quoted, setting

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.lowrank import Ranks, Tucker
 from unsketch.lowrank.multilinear import mode_gram, multi_mode_product, unfold
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
+from unsketch.jobs.memory import DETAIL_BUDGET
 from unsketch.lowrank import LowRank
-from unsketch.memory import DETAIL_BUDGET
 from unsketch.operators import Rows
 from unsketch.solvers.detail.descent import USUAL_ITERATIONS
 from unsketch.solvers.detail.frames import SHORT, cosines

@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
 from unsketch.lowrank.multilinear import multi_mode_product
 from unsketch.solvers.detail import groups, modes
 from unsketch.solvers.detail.frames import SHORT, Frame

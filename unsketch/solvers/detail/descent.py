@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from unsketch.arrays import Array
-from unsketch.deadline import OutOfTimeError
+from unsketch.compute.arrays import Array
+from unsketch.compute.deadline import OutOfTimeError
 from unsketch.solvers.detail.iteration import FAR_OUT, Iteration
 from unsketch.solvers.robust import deviation, root_mean_square
 from unsketch.solvers.run import Run

@@ -22,7 +22,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from unsketch.arrays import Array, Box, Shape
+from unsketch.compute.arrays import Array, Box, Shape
 from unsketch.lowrank.multilinear import multi_mode_product
 
 _CONTEXT = 0.55

@@ -13,7 +13,7 @@ step in the singular values which needs no decomposition.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from unsketch.arrays import Array, spans
+from unsketch.compute.arrays import Array, spans
 
 PATCH = 6
 _MEMBERS = 16

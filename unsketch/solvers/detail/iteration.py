@@ -23,7 +23,7 @@ import math
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.operators import Rows
 from unsketch.solvers.detail.denoiser import Denoiser
 from unsketch.solvers.readings import Readings

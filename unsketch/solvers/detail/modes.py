@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from unsketch.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape
 from unsketch.lowrank.multilinear import mode_gram
 from unsketch.solvers.detail.frames import Frame
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from unsketch import deadline
-from unsketch.arrays import Array
+from unsketch.compute import deadline
+from unsketch.compute.arrays import Array
 from unsketch.lowrank import Ranks, Tucker
 from unsketch.solvers.answer import USELESS, Answer
 from unsketch.solvers.detail.compression import Spectra

@@ -20,9 +20,9 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
+from unsketch.jobs.memory import DESIGN_ENTRIES
 from unsketch.lowrank import LowRank
-from unsketch.memory import DESIGN_ENTRIES
 from unsketch.operators import Rows
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.readings import Readings

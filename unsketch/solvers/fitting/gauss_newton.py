@@ -21,8 +21,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from unsketch.arrays import Array
-from unsketch.memory import DIRECT_SOLVE_WORK
+from unsketch.compute.arrays import Array
+from unsketch.jobs.memory import DIRECT_SOLVE_WORK
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.run import Run
 

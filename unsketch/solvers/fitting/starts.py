@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.lowrank.multilinear import leading_vectors, mode_gram, unfold
 from unsketch.operators import Rows

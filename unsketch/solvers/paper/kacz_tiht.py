@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from unsketch.arrays import spans
+from unsketch.compute.arrays import spans
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.paper.thresholding import threshold
 from unsketch.solvers.run import Run

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.lowrank.multilinear import leading_vectors, multi_mode_product, unfold
 from unsketch.solvers.fit import Fit

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from unsketch.arrays import Array, spans
+from unsketch.compute.arrays import Array, spans
 
 REACH = 128
 """The band holds the shifts this far from the best one, and moves once per stretch."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unsketch.deadline import OutOfTimeError
+from unsketch.compute.deadline import OutOfTimeError
 from unsketch.solvers.answer import Answer
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.repairs import shifts

@@ -16,7 +16,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unsketch.arrays import Array, spans
+from unsketch.compute.arrays import Array, spans
+from unsketch.jobs.recovery import Recovery
 from unsketch.lowrank import LowRank
 from unsketch.operators import KINDS, generate
-from unsketch.problem import Recovery
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.robust import ROUNDING, is_lopsided, typical_size
 

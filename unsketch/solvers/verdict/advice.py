@@ -1,8 +1,8 @@
 """What to tell the owner of a job that was not recovered."""
 
+from unsketch.jobs.planning import recommended_measurements
+from unsketch.jobs.recovery import Recovery
 from unsketch.lowrank import Ranks
-from unsketch.planning import recommended_measurements
-from unsketch.problem import Recovery
 
 _DIVERGENCE_CURES = {
     "tiht": 'Plain TIHT is unstable on face-splitting rows, and with few rows. Use method "auto" '

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting.gauss_newton import refine
 from unsketch.solvers.robust import deviation

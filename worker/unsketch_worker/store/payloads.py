@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from unsketch.arrays import Array, spans
+from unsketch.compute.arrays import Array, spans
 from unsketch_worker.store import keys
 
 Name: TypeAlias = Literal["measurements", "factors", "diagnostics"]

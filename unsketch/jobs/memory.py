@@ -5,7 +5,7 @@
 
 import math
 
-from unsketch.arrays import Shape
+from unsketch.compute.arrays import Shape
 from unsketch.lowrank import LowRank, Ranks
 from unsketch.operators import KINDS, operator_bytes
 from unsketch.spec import Kind, Method

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unsketch.arrays import REAL_KINDS, Array
+from unsketch.compute.arrays import REAL_KINDS, Array
 from unsketch.errors import InvalidInputError, invalid
-from unsketch.nodata import filled, warn_of_markers, with_masks
 from unsketch.operators import KINDS
+from unsketch.sensing.nodata import filled, warn_of_markers, with_masks
 from unsketch.spec import Distribution, Generator, Kind, OperatorSpec
-from unsketch.validation import parse
+from unsketch.spec.validation import parse
 
 
 @dataclass(frozen=True)

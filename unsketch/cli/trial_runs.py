@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError, NotRecoveredError
-from unsketch.sensor import Operator
+from unsketch.sensing.operator import Operator
 
 _FIRST_SHARE, _LONGEST_STRIDE = 0.05, 4.0
 _USUAL_SLOPE = -0.6

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from unsketch.arrays import Array, slabs
+from unsketch.compute.arrays import Array, slabs
 from unsketch.errors import InvalidInputError
 
 _SLAB_ENTRIES = 1 << 18

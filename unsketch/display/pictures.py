@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 
 PANEL, MARGIN, CAPTION = 256, 16, 26
 _INK = (30, 36, 48)

@@ -2,12 +2,12 @@
 
 import math
 
-from unsketch.arrays import Shape
+from unsketch.compute.arrays import Shape
 from unsketch.errors import invalid
+from unsketch.jobs.memory import estimate_bytes
+from unsketch.jobs.recovery import resolve_rank
 from unsketch.lowrank import LowRank, Ranks, Tucker
-from unsketch.memory import estimate_bytes
 from unsketch.operators import KINDS, operator_bytes
-from unsketch.problem import resolve_rank
 from unsketch.spec import Kind, Plan, PlanRequest
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unsketch.arrays import Array
+from unsketch.compute.arrays import Array
 from unsketch.lowrank import LowRank
 from unsketch.spec import Report
 

@@ -1,7 +1,6 @@
-"""The wire format. Requests refuse unknown fields; answers tolerate them."""
+"""What a client may ask for."""
 
 import numbers
-from datetime import datetime
 from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
 from pydantic import (
@@ -23,11 +22,7 @@ Kind: TypeAlias = Literal["face_splitting", "dense", "hadamard"]
 Distribution: TypeAlias = Literal["gaussian", "rademacher"]
 Generator: TypeAlias = Literal["philox-v1"]
 Method: TypeAlias = Literal["auto", "trim_tiht", "kacz_tiht", "tiht"]
-Status: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
-Verdict: TypeAlias = Literal["exact", "approximate", "not_recovered"]
 Axis: TypeAlias = Literal["y", "x", "z", "time", "colour", "band", "layer", "other"]
-
-FINAL_STATUSES: tuple[Status, ...] = ("succeeded", "failed", "cancelled")
 
 _METHOD_OPTIONS = {
     "step": ("tiht", "trim_tiht"),
@@ -236,82 +231,3 @@ class JobSpec(Request):
                 'unset, or remove "detail".'
             )
         return solver
-
-
-class Answer(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-
-class Progress(Answer):
-    iteration: int
-    residual: float = Field(description="Misfit to the measurements, relative to their size.")
-
-
-class Report(Answer):
-    """What the solver found, and how far to trust it."""
-
-    verdict: Verdict
-    estimated_error: float = Field(description="Estimate of |result - truth| / |truth|, noise in.")
-    residual: float = Field(description="Relative misfit to the measurements, less outliers.")
-    rank: dict[str, int | list[int]]
-    method: str
-    iterations: int
-    seconds: float
-    measurements_used: int = Field(description="Readings that were not lost.")
-    outliers: int = Field(description="Readings rejected as corrupted.")
-    detail: bool = Field(False, description="Whether the detail stage beat the low-rank fit.")
-    offset: float = Field(0.0, description="The constant found in every reading, and taken out.")
-    shifts: int = Field(0, description="Places where readings were dropped or added, and mended.")
-    note: str | None = Field(None, description="What was skipped, and how to have it done.")
-
-
-class FieldProblem(Answer):
-    pointer: str = Field(description="JSON pointer to the field at fault.")
-    detail: str
-
-
-class Problem(Answer):
-    """An RFC 9457 problem document."""
-
-    type: str = "about:blank"
-    title: str
-    status: int
-    detail: str
-    errors: list[FieldProblem] = []
-
-
-class JobInfo(Answer):
-    """The state of a job."""
-
-    id: str
-    status: Status
-    label: str | None = None
-    attempts: int = 0
-    ahead: int | None = Field(None, description="While queued: the jobs due to start before it.")
-    worker_alive: bool | None = Field(None, description="While queued: whether any worker runs.")
-    source: str | None = Field(None, description="What was read from the uploaded file.")
-    created_at: datetime
-    started_at: datetime | None = None
-    finished_at: datetime | None = None
-    expires_at: datetime | None = None
-    spec: dict[str, Any]
-    progress: Progress | None = None
-    report: Report | None = None
-    error: Problem | None = None
-    links: dict[str, str] = {}
-
-
-class JobPage(Answer):
-    jobs: list[JobInfo]
-    next: str | None = Field(description="The cursor of the next page; null on the last.")
-
-
-class Plan(Answer):
-    """How many measurements a tensor needs, and what they cost."""
-
-    rank: dict[str, int | list[int]]
-    degrees_of_freedom: int = Field(description="No method recovers the tensor from fewer.")
-    recommended_measurements: int
-    compression: float = Field(description="Tensor entries per recommended measurement.")
-    memory_bytes: int = Field(description="Estimate of the solver's peak memory at full speed.")
-    refusal: str | None = Field(None, description="Why this server would refuse that job, if so.")

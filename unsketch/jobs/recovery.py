@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unsketch.arrays import REAL_KINDS, Array, Shape
+from unsketch.compute.arrays import REAL_KINDS, Array, Shape
 from unsketch.errors import invalid
+from unsketch.jobs.memory import estimate_bytes, most_detail_entries
 from unsketch.lowrank import FORMATS, LowRank, Ranks, Tucker
-from unsketch.memory import estimate_bytes, most_detail_entries
-from unsketch.sensor import Operator, check_row_count
+from unsketch.sensing.operator import Operator, check_row_count
 from unsketch.spec import JobSpec, RankSpec
-from unsketch.validation import parse
+from unsketch.spec.validation import parse
 
 RankLike: TypeAlias = int | str | Sequence[int] | Mapping[str, Any] | None
 """`{"cp": 3}` and the like as in the HTTP API; anything else is a Tucker rank."""

@@ -1,0 +1,1 @@
+"""What all numerical code stands on: array types, the time limit, and threads."""

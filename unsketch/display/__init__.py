@@ -1,0 +1,1 @@
+"""What people look at: pictures of planes, and progress on a terminal."""

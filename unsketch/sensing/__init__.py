@@ -1,0 +1,1 @@
+"""The sensor's side: naming an operator, and measuring a tensor with it."""
