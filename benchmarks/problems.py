@@ -8,7 +8,8 @@ import numpy as np
 from unsketch import NotRecoveredError, Operator, Report, Result
 from unsketch.compute.arrays import Array, Shape
 from unsketch.lowrank import CP, LowRank, Tucker
-from unsketch.operators import KINDS, Rows
+from unsketch.operators import Rows
+from unsketch.operators.random import KINDS
 from unsketch.solvers import recover
 
 CUBE = (15, 15, 15)

@@ -2,8 +2,8 @@
 
 from unsketch.compute.arrays import Shape
 from unsketch.errors import invalid
-from unsketch.operators import KINDS
-from unsketch.spec import Kind, Method
+from unsketch.operators import Instrument
+from unsketch.spec import Method
 from unsketch_service.settings import Settings
 
 
@@ -26,13 +26,15 @@ def _within(pointer: str, what: str, value: float, setting: str, settings: Setti
         )
 
 
-def check_memory(needed: int, method: Method, kind: Kind, settings: Settings) -> None:
+def check_memory(needed: int, method: Method, instrument: Instrument, settings: Settings) -> None:
     if needed <= settings.max_job_memory:
         return
     cure = "a lower rank, or measure the tensor in smaller parts"
     if method != "auto":
         cure = f'method "auto", which never forms the whole tensor, or {cure}'
-    if not KINDS[kind].works_on_factors:
+    if not instrument.is_random:
+        cure = "fewer snapshots or slices in one job, or a part of the picture"
+    elif not instrument.works_on_factors:
         cure = f"face-splitting measurements, or {cure}"
     raise invalid(
         "/operator",

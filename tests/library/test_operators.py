@@ -14,8 +14,8 @@ from benchmarks.problems import Trial, draw, operator_rows
 from tests.helpers import ROOT
 from unsketch import InvalidInputError, Operator
 from unsketch.operators import KINDS, dense, face_splitting, hadamard
-from unsketch.operators.kinds import SeededRows
 from unsketch.operators.philox import PhiloxMatrix
+from unsketch.operators.random.kinds import SeededRows
 from unsketch.operators.transform import Axis, axes_of
 
 VECTORS = json.loads((ROOT / "docs/generator-vectors.json").read_text())

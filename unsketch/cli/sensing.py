@@ -16,7 +16,7 @@ from unsketch.display.progress import busy
 from unsketch.errors import InvalidInputError
 from unsketch.files import open_tensor, write_sketch
 from unsketch.files.atomic import replacing
-from unsketch.jobs.planning import make_plan
+from unsketch.jobs.planning import planned
 from unsketch.sensing.nodata import filled
 from unsketch.sensing.operator import Operator
 from unsketch.spec import Origin, PlanRequest
@@ -42,7 +42,7 @@ def plan(
                 Operator(**request.operator.model_dump()), request.rank.model_dump()
             )
     else:
-        answer = make_plan(request)
+        answer = planned(request)[0]
     lines = {
         "Rank": options.describe_rank(answer.rank),
         "Free parameters": answer.degrees_of_freedom,
@@ -80,7 +80,7 @@ def measure(
     operator = Operator(values.shape, seed, **options.given(kind=kind, distribution=distribution))
     if count is None:
         request = {"operator": operator.to_dict(), "rank": options.parse_rank(rank or "")}
-        total = make_plan(parse(PlanRequest, request)).recommended_measurements
+        total = planned(parse(PlanRequest, request))[0].recommended_measurements
     else:
         total = parse_count(count, values.size)
     with replacing(output) as file, busy("measuring"):

@@ -16,7 +16,7 @@ from unsketch.client.job import DEFAULT_WAIT, Job, answer
 from unsketch.client.transport import Connection
 from unsketch.display.progress import ProgressOption
 from unsketch.errors import InvalidInputError, JobNotFoundError, WaitTimeoutError
-from unsketch.jobs.recovery import RankLike, as_measurements, job_spec, rank_document
+from unsketch.jobs.recovery import RankLike, as_readings, job_spec, rank_document
 from unsketch.jobs.result import Result
 from unsketch.sensing.operator import Operator
 from unsketch.spec import JobInfo, JobPage, JobSpec, Plan, PlanRequest, Status
@@ -88,7 +88,7 @@ class Client:
         if not (key.isascii() and key.isprintable() and key == key.strip()):
             raise InvalidInputError("An idempotency key is printable ASCII. Use a UUID, say.")
         upload = io.BytesIO()
-        np.save(upload, as_measurements(measurements))
+        np.save(upload, as_readings(measurements))
         response = self._connection.request(
             "POST",
             "/v1/jobs",

@@ -10,7 +10,7 @@ from unsketch.compute.arrays import REAL_KINDS, Array, Shape
 from unsketch.errors import InvalidInputError
 from unsketch.files import sequences
 from unsketch.files.stored import Readings, Source, StoredArray, listing, quoted, setting
-from unsketch.jobs.recovery import as_measurements
+from unsketch.jobs.recovery import as_readings
 
 _SETTINGS = {"shape", "size", "sizes", "dims", "dimensions", "rank", "ranks"}
 _TINY, _FEW, _DWARFED = 4, 16, 3
@@ -112,9 +112,11 @@ def readings(arrays: Mapping[str, StoredArray], name: str, source: Source) -> Re
     loaded, title = stored.load(), quoted(name) if name else ""
     if isinstance(loaded, Readings):
         place = ", ".join(filter(None, [title, loaded.place]))
-        return Readings(as_measurements(loaded.values), place, loaded.notes)
-    values, place = as_measurements(loaded), f"array {title}" if name else "the array"
-    if (found := _index_beside(arrays, name, len(values), source)) is None:
+        return Readings(as_readings(loaded.values), place, loaded.notes)
+    values, place = as_readings(loaded), f"array {title}" if name else "the array"
+    if values.ndim and sum(size > 1 for size in values.shape) <= 1:
+        values = values.ravel()
+    if values.ndim != 1 or (found := _index_beside(arrays, name, len(values), source)) is None:
         return Readings(values, place)
     other, index = found
     first = int(index[0]) if source.options.first_index is None else source.options.first_index

@@ -9,7 +9,7 @@ import numpy as np
 from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.files.stored import Limits, quoted
-from unsketch.jobs.recovery import as_measurements
+from unsketch.jobs.recovery import as_readings
 
 MAX_DEPTH = 16
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
@@ -68,6 +68,6 @@ def readings(values: Any) -> Array:
             "lost reading.",
         )
     try:
-        return as_measurements(np.array(values, np.float64))
+        return as_readings(np.array(values, np.float64))
     except OverflowError:
         raise invalid("/measurements", "A reading is too large for float64. Scale all.") from None

@@ -7,8 +7,11 @@ from unsketch.errors import invalid
 from unsketch.jobs.memory import estimate_bytes
 from unsketch.jobs.recovery import resolve_rank
 from unsketch.lowrank import LowRank, Ranks, Tucker
-from unsketch.operators import KINDS, operator_bytes
+from unsketch.operators import Instrument, instrument_of
+from unsketch.operators.random import KINDS
 from unsketch.spec import Kind, Plan, PlanRequest
+
+_FRESH_MARGIN = 1.5
 
 
 def recommended_measurements(kind: Kind, shape: Shape, form: type[LowRank], ranks: Ranks) -> int:
@@ -60,27 +63,39 @@ def _past(ratio: float) -> float:
     return ratio**4 / (ratio**4 + 1)
 
 
-def make_plan(request: PlanRequest) -> Plan:
-    shape, kind = request.operator.shape, request.operator.kind
-    form, ranks = resolve_rank(request.rank, shape)
+def planned(request: PlanRequest) -> tuple[Plan, int, int]:
+    """The plan, the readings that it leads to, and the memory that those cannot do without."""
+    spec = request.operator
+    if spec.kind not in KINDS or (spec.modes and not spec.fresh):
+        raise invalid(
+            "/operator",
+            "A plan counts rows that are random in the whole tensor, and these are not: no rank "
+            "sets how many they need. Use `unsketch trial` on a sample of your scenes.",
+        )
+    instrument, (form, ranks) = instrument_of(spec), resolve_rank(request.rank, spec.shape)
     if ranks is None:
         raise invalid(
             f"/rank/{form.name}",
             "A plan needs a rank, since the count grows with it. Give the rank that you expect; "
             "the job itself can still choose its own.",
         )
-    count = recommended_measurements(kind, shape, form, ranks)
-    return Plan(
+    count = recommended_patterns(instrument, form, ranks)
+    rows = count * math.prod(instrument.per_pattern)
+    least = estimate_bytes(instrument, form, ranks, rows, "auto")
+    plan = Plan(
         rank={form.name: form.describe_ranks(ranks)},
-        degrees_of_freedom=form.count_dof(shape, ranks),
+        degrees_of_freedom=form.count_dof(spec.shape, ranks),
         recommended_measurements=count,
-        compression=math.prod(shape) / count,
-        memory_bytes=least_memory(request, count) + operator_bytes(kind, shape, count)[1],
+        compression=math.prod(spec.shape) / (count * instrument.readings_per_pattern),
+        memory_bytes=least + instrument.held_bytes(rows)[1],
     )
+    return plan, count * instrument.readings_per_pattern, least
 
 
-def least_memory(request: PlanRequest, count: int) -> int:
-    """What the planned job needs if none of a large operator is held."""
-    shape = request.operator.shape
-    form, ranks = resolve_rank(request.rank, shape)
-    return estimate_bytes(request.operator.kind, shape, form, ranks or (), count, "auto")
+def recommended_patterns(instrument: Instrument, form: type[LowRank], ranks: Ranks) -> int:
+    count = recommended_measurements(instrument.spec.kind, instrument.shape, form, ranks)
+    if not instrument.others:
+        return count
+    # Rows of one slice each have heavier tails, and every slice needs its own share of the rank.
+    each = max(_FRESH_MARGIN * count / math.prod(instrument.others), 2 * max(ranks) + 4)
+    return int(min(math.ceil(each), instrument.pattern_limit))

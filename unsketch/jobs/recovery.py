@@ -13,12 +13,14 @@ from unsketch.compute.arrays import REAL_KINDS, Array, Shape
 from unsketch.errors import invalid
 from unsketch.jobs.memory import estimate_bytes, most_detail_entries
 from unsketch.lowrank import FORMATS, LowRank, Ranks, Tucker
-from unsketch.sensing.operator import Operator, check_row_count
-from unsketch.spec import JobSpec, RankSpec
+from unsketch.operators import Calibration, Instrument, instrument_of
+from unsketch.sensing.operator import Operator
+from unsketch.spec import JobSpec, RankSpec, SolverSpec
 from unsketch.spec.validation import parse
 
 RankLike: TypeAlias = int | str | Sequence[int] | Mapping[str, Any] | None
 """`{"cp": 3}` and the like as in the HTTP API; anything else is a Tucker rank."""
+_FEWEST_READINGS = 8
 
 
 @dataclass(frozen=True)
@@ -26,27 +28,36 @@ class Recovery:
     """A job that can be solved. Make one with `check`."""
 
     spec: JobSpec
+    instrument: Instrument
     measurements: Array
-    """float64, with NaN for a lost reading."""
+    """Flat float64, with NaN for a lost reading."""
     form: type[LowRank]
     ranks: Ranks | None
     """None where the solver is to choose."""
 
     @classmethod
-    def check(cls, spec: JobSpec, measurements: ArrayLike) -> "Recovery":
-        job = cls(
-            spec, as_measurements(measurements), *resolve_rank(spec.rank, spec.operator.shape)
-        )
-        check_row_count(spec.operator, len(job.measurements), "/measurements")
+    def check(
+        cls, spec: JobSpec, measurements: ArrayLike, calibration: Calibration | None = None
+    ) -> "Recovery":
+        instrument = instrument_of(spec.operator, calibration)
+        check_choices(instrument, spec.rank, spec.solver)
+        flat = instrument.flattened(as_readings(measurements))
+        job = cls(spec, instrument, flat, *resolve_rank(spec.rank, spec.operator.shape))
         needed = job.form.count_dof(spec.operator.shape, job.least_ranks)
-        if job.count < needed:
+        needed *= 2 if spec.operator.readout == "pairs" else 1
+        if not instrument.is_random and job.count < _FEWEST_READINGS:
+            raise invalid(
+                "/measurements",
+                f"{job.count} readings are too few for a picture. Send at least {_FEWEST_READINGS}.",
+            )
+        if job.count < needed and instrument.is_random:
             lost = len(job.measurements) - job.count
             raise invalid(
                 "/measurements",
                 f"{job.count} measurements{f' (and {lost} lost)' if lost else ''} cannot "
-                f"determine the {needed} free parameters of rank "
-                f"{job.form.describe_ranks(job.least_ranks)}. At least {needed} are needed, and "
-                "`unsketch plan` says how many are reliable. "
+                f"determine the {job.form.count_dof(instrument.shape, job.least_ranks)} free "
+                f"parameters of rank {job.form.describe_ranks(job.least_ranks)}. At least {needed} "
+                "are needed, and `unsketch plan` says how many are reliable. "
                 + ("Send more, or lower the rank." if job.ranks else "Send more."),
             )
         trim = spec.solver.trim
@@ -67,11 +78,8 @@ class Recovery:
         return self.ranks or (1,) * len(self.spec.operator.shape)
 
     def memory_bytes(self, ranks: Ranks | None = None, detail_entries: int = 0) -> int:
-        operator, ranks = self.spec.operator, ranks or self.least_ranks
-        method = self.spec.solver.method
-        return estimate_bytes(
-            operator.kind, operator.shape, self.form, ranks, self.count, method, detail_entries
-        )
+        ranks, method = ranks or self.least_ranks, self.spec.solver.method
+        return estimate_bytes(self.instrument, self.form, ranks, self.count, method, detail_entries)
 
     def result_bytes(self, memory_limit: int) -> int:
         """An upper estimate of the factors' size."""
@@ -84,10 +92,25 @@ class Recovery:
         entries = min(2 * self.count, (len(shape) + 1) * size)
         if self.form is Tucker and solver.method == "auto" and solver.detail is not False:
             spare, count = memory_limit - self.memory_bytes(), self.count * (not solver.detail)
-            core = most_detail_entries(operator.kind, shape, count, spare)
+            core = most_detail_entries(self.instrument, count, spare)
             factors = sum(n * min(n, core // n) for n in shape)
             entries = max(entries, core + factors)
         return 8 * entries
+
+
+def check_choices(instrument: Instrument, rank: RankSpec, solver: SolverSpec) -> None:
+    """Refuse what supposes random rows, where the instrument has none."""
+    if not instrument.is_isotropic and solver.method != "auto":
+        raise invalid(
+            "/solver/method",
+            f'"{solver.method}" needs rows that are random in the whole tensor, and these are not. '
+            'Use the method "auto".',
+        )
+    why = f'A low rank cannot be fitted to the readings of the kind "{instrument.spec.kind}"'
+    if not instrument.is_random and rank.tucker != "auto":
+        raise invalid("/rank", f'{why}. Leave the rank out, or give {{"tucker": "auto"}}.')
+    if not instrument.is_random and solver.detail is False:
+        raise invalid("/solver/detail", f"{why}, so all is detail. Leave this out.")
 
 
 def resolve_rank(rank: RankSpec, shape: Shape) -> tuple[type[LowRank], Ranks | None]:
@@ -99,35 +122,29 @@ def resolve_rank(rank: RankSpec, shape: Shape) -> tuple[type[LowRank], Ranks | N
         raise invalid(f"/rank/{name}", str(error)) from None
 
 
-def as_measurements(values: ArrayLike) -> Array:
-    """A float64 vector, with NaN for None and for masked entries."""
+def as_readings(values: ArrayLike) -> Array:
+    """float64 of the same shape, with NaN for None and for masked entries."""
     try:
         array = np.asanyarray(values)
         if array.dtype == object and all(v is None or np.isreal(v) for v in array.flat):
             array = array.astype(np.float64)
     except (ValueError, TypeError, OverflowError):
-        raise invalid("/measurements", "Give one flat list of real numbers.") from None
+        raise invalid("/measurements", "Give one list or array of real numbers.") from None
     if array.dtype.kind not in REAL_KINDS:
         cure = "Recover real and imaginary parts as two jobs" if array.dtype.kind == "c" else ""
         raise invalid(
             "/measurements",
             f"These are {array.dtype.name} values, not real numbers. {cure or 'Convert them'}.",
         )
-    if sum(size != 1 for size in array.shape) > 1 or array.ndim == 0:
-        raise invalid(
-            "/measurements",
-            f"Measurements are one row or column, but this array has shape {array.shape}. "
-            "If it is the tensor itself, measure it first.",
-        )
     with np.errstate(over="ignore", invalid="ignore"):
         own = array.astype(np.float64, copy=array.flags.writeable)
-        vector = np.asarray(np.ma.filled(own, np.nan)).ravel()
-    if len(infinite := np.flatnonzero(np.isinf(vector))):
+        readings = np.asarray(np.ma.filled(own, np.nan))
+    if len(infinite := np.flatnonzero(np.isinf(readings))):
         raise invalid(
             f"/measurements/{infinite[0]}",
             "This reading is infinite. Mark a lost reading with null, or NaN in a file.",
         )
-    return vector
+    return readings
 
 
 def rank_document(rank: RankLike) -> dict[str, Any]:

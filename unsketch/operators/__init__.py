@@ -1,41 +1,20 @@
-"""Measurement operators, regenerated from their seeds, behind one interface."""
+"""Measurement operators. An `Instrument` is one as its user describes it, and makes `Rows`."""
 
-import math
-
-from unsketch.compute.arrays import Array, Shape
 from unsketch.operators.base import Rows
-from unsketch.operators.blocked import BLOCK_ENTRIES, HELD_BYTES, HELD_PRECISION, BlockedRows
-from unsketch.operators.dense import DenseRows
-from unsketch.operators.face_splitting import FaceSplittingRows
-from unsketch.operators.hadamard import HadamardRows
-from unsketch.operators.kinds import SeededRows, TabulatedRows
-from unsketch.spec import Kind, OperatorSpec
+from unsketch.operators.calibration import Calibration
+from unsketch.operators.instrument import Instrument
+from unsketch.operators.instruments.mask import Mask
+from unsketch.operators.instruments.patterns import Patterns
+from unsketch.operators.instruments.scrambled import Scrambled, ScrambledSlices
+from unsketch.operators.instruments.walsh import Walsh
+from unsketch.spec import OperatorSpec
 
-__all__ = ["KINDS", "Rows", "generate", "operator_bytes"]
+__all__ = ["Calibration", "Instrument", "Rows", "instrument_of"]
 
-KINDS: dict[str, type[SeededRows]] = {
-    "face_splitting": FaceSplittingRows,
-    "dense": DenseRows,
-    "hadamard": HadamardRows,
-}
-_SMALL_ENTRIES = 1 << 21
-"""An operator up to this size is kept whole, in both precisions, which spares the blocks' loops."""
-_SMALL_BYTES = 26
-"""Per entry of such a one: both precisions, and a copy without some of the rows."""
+_INSTRUMENTS: dict[str, type[Instrument]] = {"walsh": Walsh, "patterns": Patterns, "mask": Mask}
 
 
-def generate(spec: OperatorSpec, rows: Array, room: float = math.inf, tolerance: float = 1) -> Rows:
-    """The rows with these increasing indices. A large operator holds at most `room` bytes."""
-    kind = KINDS[spec.kind]
-    small = len(rows) * kind.entries_per_row(spec.shape) <= _SMALL_ENTRIES
-    if small or not issubclass(kind, TabulatedRows):
-        return kind.generate(spec, rows)
-    return BlockedRows.generate(kind, spec, rows, room, exact=tolerance < HELD_PRECISION)
-
-
-def operator_bytes(kind: Kind, shape: Shape, count: int) -> tuple[int, int]:
-    """The memory that an operator needs, and what more it takes to hold all of it."""
-    width = KINDS[kind].entries_per_row(shape)
-    if count * width <= _SMALL_ENTRIES or not issubclass(KINDS[kind], TabulatedRows):
-        return _SMALL_BYTES * count * width, 0
-    return _SMALL_BYTES * max(BLOCK_ENTRIES, 16 * width), HELD_BYTES * count * width
+def instrument_of(spec: OperatorSpec, calibration: Calibration | None = None) -> Instrument:
+    """Raises InvalidInputError if the calibration does not suit the spec."""
+    scrambled = ScrambledSlices if spec.modes else Scrambled
+    return _INSTRUMENTS.get(spec.kind, scrambled)(spec, calibration)

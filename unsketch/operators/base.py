@@ -13,13 +13,23 @@ from unsketch.lowrank.multilinear import mode_product, multi_mode_product, unfol
 
 _BATCH_ENTRIES = 1 << 18
 """Tensors that go through an operator together hold about this many entries in all."""
+_SHORTEST_ROW = 0.1
+"""Rows are scaled to unit length, but none by so much that its noise drowns the others."""
+_HIDDEN_SHARE, _FEWEST_HIDDEN, _MOST_HIDDEN = 0.05, 100, 2000
+
+
+def hidden_count(available: int) -> int:
+    """Enough to judge by, and few enough not to be missed."""
+    wanted = round(min(max(_HIDDEN_SHARE * available, _FEWEST_HIDDEN), _MOST_HIDDEN))
+    return min(wanted, available // 4)
 
 
 class Rows(ABC):
-    """`count` rows of a linear map A on tensors of `shape`, each of mean square 1 per entry.
+    """`count` rows of a linear map A on tensors of `shape`.
 
     Only `apply` and `adjoint` are required. All else has a default built on those two, which a
-    kind overrides where its structure gives a shorter way.
+    kind overrides where its structure gives a shorter way. The defaults are those of isotropic
+    rows: random directions, of mean square 1 per entry. `optical.py` has the others.
     """
 
     shape: Shape
@@ -33,6 +43,10 @@ class Rows(ABC):
     """Whether a low-rank tensor is measured from its factors, without being formed."""
     sweeps_per_row: bool = True
     """Whether each row costs a sweep over the tensor, rather than one transform giving them all."""
+    is_isotropic: bool = True
+    """Whether residuals on any unseen rows measure the error, and A^T b resembles the tensor."""
+    spans_all: bool = True
+    """Whether each row sees every entry, so that any readings beyond the unknowns check them."""
 
     @abstractmethod
     def apply(self, tensor: Array) -> Array: ...
@@ -67,6 +81,9 @@ class Rows(ABC):
         """`apply` to tensors that are stacked along a last axis. So are the answers."""
         return np.stack([self.apply(tensor) for tensor in np.moveaxis(tensors, -1, 0)], axis=-1)
 
+    def adjoint_each(self, values: Array) -> Array:
+        return np.stack([self.adjoint(column) for column in values.T], axis=-1)
+
     def transposed_matrix(self) -> Array:
         """A.T written out."""
         matrix = np.empty((self.count, math.prod(self.shape)))
@@ -90,6 +107,20 @@ class Rows(ABC):
     def squared_norms(self) -> Array:
         """The diagonal of `gram`, or what is expected of it where rows differ little."""
         return np.full(self.count, float(math.prod(self.shape)))
+
+    def scales(self) -> Array:
+        """Times these, residuals on unseen rows are as large as the error in one entry."""
+        norms = self.squared_norms()
+        scales = 1 / (norms + _SHORTEST_ROW * norms.mean())
+        return np.asarray(np.sqrt(scales / np.mean(scales * norms)))
+
+    def units(self) -> Array:
+        """A number per row. Rows with the same one tell of each other, and are hidden together."""
+        return np.arange(self.count)
+
+    def hidden(self, rng: np.random.Generator) -> Array:
+        """The rows to set aside, and judge an estimate by."""
+        return rng.choice(self.count, hidden_count(self.count), replace=False)
 
     def project(self, bases: Sequence[Array | None]) -> "Rows":
         """The map from a core to A(core multiplied by `bases`); None keeps a mode whole."""
@@ -168,6 +199,21 @@ class _Subset(Rows):
     def __init__(self, rows: Rows, chosen: Array) -> None:
         self._rows, self._chosen = rows, chosen
         self.shape, self.count, self.orthogonal = rows.shape, len(chosen), rows.orthogonal
+        self.spans_all, self.sweeps_per_row = rows.spans_all, rows.sweeps_per_row
+
+    @property
+    def pass_work(self) -> float:
+        return self._rows.pass_work
+
+    @property
+    def tail_order(self) -> int:
+        return self._rows.tail_order
+
+    def jacobian_work(self, parameters: int) -> float:
+        return self._rows.jacobian_work(parameters)
+
+    def apply_each(self, tensors: Array) -> Array:
+        return np.asarray(self._rows.apply_each(tensors)[self._chosen])
 
     def apply(self, tensor: Array) -> Array:
         values: Array = self._rows.apply(tensor)[self._chosen]

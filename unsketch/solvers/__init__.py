@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
+from unsketch.compute import threads
 from unsketch.display.progress import ProgressOption, reporting
 from unsketch.errors import NotRecoveredError
 from unsketch.jobs.recovery import RankLike, Recovery, job_spec
@@ -31,10 +32,11 @@ def recover(
 
     Raises InvalidInputError for bad input, and NotRecoveredError if the answer would mean nothing.
     """
-    job = Recovery.check(job_spec(operator, rank, {**(solver or {}), **options}), measurements)
-    # The products are too thin to share out, and one thread gives a worker's answer bit for bit.
+    spec = job_spec(operator, rank, {**(solver or {}), **options})
+    job = Recovery.check(spec, measurements, operator._calibration)
+    # BLAS would split its sums by the number of threads. Ours give a worker's answer bit for bit.
     with _THREAD_POOLS.limit(limits=1, user_api="blas"), reporting(progress) as on_progress:
-        outcome = solve(job, on_progress)
+        outcome = solve(job, on_progress, cores=threads.usable_cores())
     if outcome.model is None:
         raise NotRecoveredError(outcome.advice, outcome.report)
     return Result(outcome.report, outcome.model, outcome.diagnostics)

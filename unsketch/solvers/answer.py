@@ -1,6 +1,7 @@
 """What a method hands back."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,10 +22,26 @@ class Answer:
     outliers: Array = field(default_factory=lambda: np.empty(0, np.int64))
     """Positions among the readings."""
     residuals: Array = field(default_factory=lambda: np.empty(0))
-    """Per reading, in any unit. Evidence of an offset or of shifts is looked for in these."""
+    """Per reading, as if it were unseen. Evidence of drift or shifts is looked for in these."""
     offset: float = 0.0
     detail: bool = False
     note: str | None = None
     diverged: bool = False
     cut_short: bool = False
     """Whether a limit on time or iterations ended the method."""
+
+    def noting(self, *notes: str | None) -> "Answer":
+        return replace(self, note=" ".join(filter(None, [self.note, *notes])) or None)
+
+
+@dataclass(frozen=True)
+class Pause:
+    """Many readings have explained little. Before it spends more, the method lets them be checked."""
+
+    effort: float
+    """What going on would take."""
+    resume: Callable[[], Answer]
+
+
+def finished(outcome: Answer | Pause) -> Answer:
+    return outcome.resume() if isinstance(outcome, Pause) else outcome

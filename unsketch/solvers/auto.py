@@ -1,10 +1,13 @@
 """The default method: a low-rank fit, then the detail stage where that may do better."""
 
-import dataclasses
 import math
+from functools import partial
 
 from unsketch.lowrank import LowRank, Ranks, Tucker
-from unsketch.solvers.answer import Answer
+from unsketch.operators.optical import OpticalRows
+from unsketch.solvers.answer import Answer, Pause, finished
+from unsketch.solvers.detail import closing, optical
+from unsketch.solvers.detail.closing import Picture
 from unsketch.solvers.detail.cut import TooLargeError
 from unsketch.solvers.detail.stage import MIN_READINGS, Stage
 from unsketch.solvers.fit import Fit
@@ -21,50 +24,83 @@ _ROUGH_GAIN = 0.3
 _LARGE = 1 << 15
 """From this many entries on, a search that passes over all of them costs more than the stage."""
 
+Detail = Stage | TooLargeError | None
+"""The stage after its descent, why it was skipped, or None if nothing has called for it yet."""
 
-def solve(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run) -> Answer:
-    wanted = run.options.detail is not False and form is Tucker and ranks is None
-    detail = _Detail(run, wanted and readings.count >= MIN_READINGS)
-    fit = search.start(readings, form, ranks, run)
-    if wanted and not readings.rows.sweeps_per_row and math.prod(readings.rows.shape) >= _LARGE:
+
+def solve(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run) -> Answer | Pause:
+    may_detail = run.options.detail is not False and form is Tucker and ranks is None
+    if isinstance(readings.rows, OpticalRows) and may_detail:
+        return _optical(readings, readings.rows, run)
+    found = _fit_or_picture(readings, form, ranks, run, may_detail and readings.count >= MIN_READINGS)
+    return found if isinstance(found, Pause) else _closed(found)
+
+
+def _optical(readings: Readings, rows: OpticalRows, run: Run) -> Answer:
+    """A picture. Only scrambled patterns could show a low rank instead, at far greater cost."""
+
+    def low_rank() -> Answer:
+        return finished(_fit_or_picture(readings, Tucker, None, run, may_detail=False))
+
+    fit = low_rank() if rows.hints_at_low_rank(readings.values) else None
+    if fit and fit.verdict == "exact":
+        return fit
+    picture = closing.answer(optical.recover(readings, rows, run))
+    if rows.is_scrambled and not fit and picture.error > _UNEXPLAINED and not run.exhausted:
+        fit = low_rank()
+    return fit if fit and fit.error < picture.error else picture
+
+
+def _fit_or_picture(
+    readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run, may_detail: bool
+) -> Answer | Picture | Pause:
+    first, detail = search.start(readings, form, ranks, run), None
+    if may_detail and not readings.rows.sweeps_per_row and math.prod(readings.rows.shape) >= _LARGE:
         # The stage itself shows whether any low rank could compete, so here it goes first.
-        fit = refine(fit, run, min_gain=_ROUGH_GAIN, patience=1).with_offset_if_evident()
-        stage = detail.stage(fit, rough=True)
-        if stage and stage.is_useful and (run.exhausted or stage.is_beyond_low_rank):
-            return stage.finish()
-    fit = search.complete(fit, ranks, run)
-    run.latest = fit
-    cut_short, stage = run.exhausted, detail.stage(fit, rough=False)
-    wins = stage is not None and not run.is_met_by(fit.residual) and stage.beats(fit)
-    if stage and wins and (run.exhausted or stage.is_beyond_low_rank):
-        return stage.finish()
+        first = refine(first, run, min_gain=_ROUGH_GAIN, patience=1).with_offset_if_evident()
+        detail = _descend(first, run, is_rough=True)
+        if isinstance(detail, Stage) and detail.is_decisive:
+            return detail.finish()
+    fit = search.climb(first, ranks, run)
+    rest = partial(_contest, fit, first, ranks, run, detail, may_detail)
+    effort = search.effort_at_stake(fit, ranks, run)
+    return rest() if effort is None else Pause(effort, lambda: _closed(rest()))
+
+
+def _contest(
+    fit: Fit, first: Fit, ranks: Ranks | None, run: Run, detail: Detail, may_detail: bool
+) -> Answer | Picture:
+    fit = run.latest = search.escalate(fit, first, ranks, run)
+    cut_short = run.exhausted
+    if may_detail and detail is None:
+        detail = _descend(fit, run, is_rough=False)
+    stage = detail if isinstance(detail, Stage) else None
+    winner = stage if stage and not run.is_met_by(fit.residual) and stage.beats(fit) else None
+    if winner and winner.is_decisive:
+        return winner.finish()
     # The fresh solves of the assessment may yet turn up an exact fit.
     answer = assess(fit, run, at_minimum=not cut_short, cut_short=cut_short)
-    if stage and wins and answer.verdict != "exact":
-        return stage.finish()
+    if winner and answer.verdict != "exact":
+        return winner.finish()
     if stage and not run.exhausted:
         run.record(answer.residual)
-    return dataclasses.replace(answer, note=detail.note if answer.verdict != "exact" else None)
+    is_skipped = isinstance(detail, TooLargeError) and answer.verdict != "exact"
+    return answer.noting(str(detail)) if is_skipped else answer
 
 
-class _Detail:
-    """Runs the stage at most once, and only on evidence of a picture."""
+def _descend(fit: Fit, run: Run, *, is_rough: bool) -> Detail:
+    """Only on evidence of a picture. A rough fit's error is none, as the search has yet to come."""
+    if run.is_met_by(fit.residual) or run.exhausted:
+        return None
+    is_unexplained = not is_rough and fit.unseen_residual > _UNEXPLAINED
+    if not (run.options.detail is True or is_unexplained or fit.model.has_order):
+        return None
+    try:
+        return Stage(fit, run)
+    except TooLargeError as error:
+        return error.with_traceback(None)
 
-    def __init__(self, run: Run, wanted: bool) -> None:
-        self._run, self._wanted = run, wanted
-        self._stage: Stage | None = None
-        self.note: str | None = None
 
-    def stage(self, fit: Fit, *, rough: bool) -> Stage | None:
-        """A `rough` fit is only the start of the search, so its error tells nothing."""
-        run = self._run
-        if not self._wanted or run.is_met_by(fit.residual) or run.exhausted:
-            return self._stage
-        unexplained = not rough and fit.unseen_residual > _UNEXPLAINED
-        if run.options.detail is True or unexplained or fit.model.has_order:
-            self._wanted = False
-            try:
-                self._stage = Stage(fit, run)
-            except TooLargeError as error:
-                self.note = str(error)
-        return self._stage
+def _closed(found: Answer | Picture) -> Answer:
+    """By now the stage has gone, and its arrays with it."""
+    return closing.answer(found) if isinstance(found, Picture) else found

@@ -7,7 +7,7 @@ import numpy as np
 
 from unsketch.compute.arrays import Array
 from unsketch.operators import Rows
-from unsketch.solvers.robust import clipped, root_mean_square
+from unsketch.solvers.robust import clipped, rails, root_mean_square
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Readings:
     """Whether they share an unknown offset."""
     is_noisy: bool = False
     """Whether residuals are known to be noise, rather than measurements of a model's error."""
+    noise: Array | None = None
+    """The standard deviation of each, where the instrument tells it."""
 
     @property
     def tail_order(self) -> int:
@@ -36,11 +38,7 @@ class Readings:
 
     @cached_property
     def _railed(self) -> Array:
-        """Where several readings share the largest or smallest value: a saturated sensor."""
-        values = self.values
-        extremes = (max(values.max(), 1e-300), min(values.min(), -1e-300))
-        rails = [np.flatnonzero(values == extreme) for extreme in extremes]
-        return np.concatenate([rail if len(rail) >= 3 else rail[:0] for rail in rails])
+        return rails(self.values)
 
     def saturated(self, residuals: Array) -> Array:
         """Where a prediction lies beyond a saturated reading, which does not contradict it."""
@@ -49,7 +47,8 @@ class Readings:
         return beyond
 
     def take(self, rows: Array) -> "Readings":
-        return replace(self, rows=self.rows.take(rows), values=self.values[rows])
+        noise = None if self.noise is None else self.noise[rows]
+        return replace(self, rows=self.rows.take(rows), values=self.values[rows], noise=noise)
 
     def without(self, rows: Array) -> "Readings":
         return self.take(np.delete(np.arange(self.count), rows))

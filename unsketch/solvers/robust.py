@@ -54,3 +54,10 @@ def is_lopsided(values: Array) -> bool:
     """Whether one sign is more common than chance allows, which is evidence of an offset."""
     positive, negative = np.count_nonzero(values > 0), np.count_nonzero(values < 0)
     return bool(abs(positive - negative) > EVIDENT * math.sqrt(positive + negative))
+
+
+def rails(values: Array) -> Array:
+    """Where several readings share the largest or smallest value: a saturated sensor."""
+    extremes = (max(values.max(), 1e-300), min(values.min(), -1e-300))
+    found = [np.flatnonzero(values == extreme) for extreme in extremes]
+    return np.concatenate([rail if len(rail) >= 3 else rail[:0] for rail in found])

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from unsketch.compute.deadline import OutOfTimeError
 from unsketch.lowrank import Ranks
 from unsketch.solvers.readings import Readings
 from unsketch.spec import Progress, SolverSpec
 
 _OVERTIME, _GRACE = 1.08, 0.4
 """Work is interrupted at this multiple of the limit, plus these seconds."""
+_CLOSING = 4
+"""Making a Tucker tensor of a full estimate takes as long as this many iterations."""
 _OVERHEAD_READINGS = 2000
 """The Python overhead of a step is worth this many readings."""
 
@@ -34,8 +37,6 @@ class Run:
         self.rng = np.random.default_rng(options.seed)
         self.history: list[float] = []
         self.is_aside = False
-        self.before_annealing: Callable[[float], None] = lambda effort: None
-        """Told what annealing would take, where many readings have explained little. May raise."""
         self.effort = 0.0
         """The work done, in readings times steps: a measure of time that is the same everywhere."""
         self.latest: Any = None
@@ -62,11 +63,27 @@ class Run:
     def exhausted(self) -> bool:
         return self.out_of_time or len(self.history) >= (self.options.max_iterations or math.inf)
 
+    @property
+    def is_quick(self) -> bool:
+        return self.options.effort == "quick"
+
     def is_met_by(self, residual: float) -> bool:
         return residual <= self.options.tolerance
 
     def spend(self, steps: float, readings: Readings) -> None:
         self.effort += effort_of(steps, readings)
+
+    def step(self, iterate: Callable[[], object]) -> bool:
+        """One iteration of the detail stage. False if a limit is in the way."""
+        if self.exhausted:
+            return False
+        started = self.seconds
+        try:
+            iterate()
+        except OutOfTimeError:
+            return False
+        self.reserve = _CLOSING * (self.seconds - started)
+        return True
 
     def record(self, residual: float) -> None:
         """Count one iteration."""

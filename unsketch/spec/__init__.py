@@ -3,6 +3,8 @@
 from unsketch.spec.answers import (
     FINAL_STATUSES,
     Answer,
+    CalibrationInfo,
+    CalibrationList,
     FieldProblem,
     JobInfo,
     JobPage,
@@ -13,24 +15,27 @@ from unsketch.spec.answers import (
     Status,
     Verdict,
 )
+from unsketch.spec.fields import Request
+from unsketch.spec.operator import Distribution, Generator, Kind, OperatorSpec, Order, Readout
 from unsketch.spec.requests import (
     Axis,
-    Distribution,
-    Generator,
+    Effort,
     JobSpec,
-    Kind,
     Method,
-    OperatorSpec,
     Origin,
     PlanRequest,
     RankSpec,
-    Request,
     SolverSpec,
 )
 
 __all__ = [
     "FINAL_STATUSES",
     "Answer",
+    "CalibrationInfo",
+    "CalibrationList",
+    "Effort",
+    "Order",
+    "Readout",
     "Axis",
     "Distribution",
     "FieldProblem",

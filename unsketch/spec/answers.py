@@ -35,7 +35,10 @@ class Report(Answer):
     detail: bool = Field(False, description="Whether the detail stage beat the low-rank fit.")
     offset: float = Field(0.0, description="The constant found in every reading, and taken out.")
     shifts: int = Field(0, description="Places where readings were dropped or added, and mended.")
-    note: str | None = Field(None, description="What was skipped, and how to have it done.")
+    drift: list[str] = Field([], description="What was taken out, of offset, gain, hum and lag.")
+    note: str | None = Field(
+        None, description="What was skipped or mended, is in doubt, or cannot be seen."
+    )
 
 
 class FieldProblem(Answer):
@@ -77,6 +80,20 @@ class JobInfo(Answer):
 class JobPage(Answer):
     jobs: list[JobInfo]
     next: str | None = Field(description="The cursor of the next page; null on the last.")
+
+
+class CalibrationInfo(Answer):
+    """A measured mask, a set of patterns, or an order of Walsh patterns."""
+
+    id: str = Field(description="It depends only on the shape and the values.")
+    shape: list[int]
+    bytes: int = Field(description="What it takes of its tenant's share.")
+    created_at: datetime
+    expires_at: datetime = Field(description="Each job that uses it puts this off.")
+
+
+class CalibrationList(Answer):
+    calibrations: list[CalibrationInfo]
 
 
 class Plan(Answer):

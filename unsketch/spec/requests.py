@@ -1,27 +1,23 @@
 """What a client may ask for."""
 
-import numbers
-from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import (
-    BaseModel,
-    BeforeValidator,
     ConfigDict,
     Field,
-    SerializerFunctionWrapHandler,
     StrictBool,
     ValidationError,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
     field_validator,
-    model_serializer,
     model_validator,
 )
 
-Kind: TypeAlias = Literal["face_splitting", "dense", "hadamard"]
-Distribution: TypeAlias = Literal["gaussian", "rademacher"]
-Generator: TypeAlias = Literal["philox-v1"]
+from unsketch.spec.fields import Count, Natural, Request
+from unsketch.spec.operator import OperatorSpec
+
 Method: TypeAlias = Literal["auto", "trim_tiht", "kacz_tiht", "tiht"]
+Effort: TypeAlias = Literal["thorough", "quick"]
 Axis: TypeAlias = Literal["y", "x", "z", "time", "colour", "band", "layer", "other"]
 
 _METHOD_OPTIONS = {
@@ -32,29 +28,11 @@ _METHOD_OPTIONS = {
 }
 
 
-def _whole(value: Any) -> Any:
-    """Let NumPy's integers and JSON's 15.0 through a strict check that stops True and "15"."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        return int(value)
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-_Count = Annotated[int, Field(strict=True, ge=1, le=2**31 - 1), BeforeValidator(_whole)]
-_Natural = Annotated[int, Field(strict=True, ge=0, le=2**53 - 1), BeforeValidator(_whole)]
 _Positive = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
 _Scale = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _Words = Annotated[str, Field(max_length=500)]
 _MAX_BANDS = 2500
-
-
-class Request(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    @model_serializer(mode="wrap")
-    def _omit_unset(self, handler: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
-        # A return annotation would replace the model's own schema in OpenAPI.
-        return {name: value for name, value in handler(self).items() if value is not None}
 
 
 def _one_message(value: Any, handler: ValidatorFunctionWrapHandler, message: str) -> Any:
@@ -65,42 +43,15 @@ def _one_message(value: Any, handler: ValidatorFunctionWrapHandler, message: str
         raise ValueError(message) from None
 
 
-class OperatorSpec(Request):
-    """All that it takes to regenerate the sensor's measurement operator."""
-
-    shape: tuple[_Count, ...] = Field(min_length=2, max_length=8, description="Size of each mode.")
-    seed: _Natural = Field(description="The seed that the sensor measured with.")
-    kind: Kind = "face_splitting"
-    distribution: Distribution = Field(
-        default_factory=lambda: get_args(Distribution)[0],
-        description='"gaussian" if unset; hadamard rows are always "rademacher".',
-    )
-    generator: Generator = "philox-v1"
-
-    @model_validator(mode="before")
-    @classmethod
-    def _hadamard_is_rademacher(cls, fields: Any) -> Any:
-        if isinstance(fields, dict) and fields.get("kind") == "hadamard":
-            return {"distribution": "rademacher", **fields}
-        return fields
-
-    @field_validator("distribution")
-    @classmethod
-    def _suits_kind(cls, value: Distribution, info: ValidationInfo) -> Distribution:
-        if value == "gaussian" and info.data.get("kind") == "hadamard":
-            raise ValueError('Hadamard rows are not Gaussian. Leave this out, or say "rademacher".')
-        return value
-
-
 class RankSpec(Request):
     """Either a Tucker or a CP rank."""
 
     model_config = ConfigDict(json_schema_extra={"minProperties": 1})
 
-    tucker: Literal["auto"] | _Count | Annotated[list[_Count], Field(max_length=8)] | None = Field(
+    tucker: Literal["auto"] | Count | Annotated[list[Count], Field(max_length=8)] | None = Field(
         None, description="One rank per mode, or one for all, capped at what the shape allows."
     )
-    cp: Literal["auto"] | _Count | None = Field(None, description="Number of rank-one terms.")
+    cp: Literal["auto"] | Count | None = Field(None, description="Number of rank-one terms.")
 
     @field_validator("tucker", mode="wrap")
     @classmethod
@@ -123,21 +74,24 @@ class SolverSpec(Request):
     """How to solve. The defaults need no tuning."""
 
     method: Method = "auto"
-    max_iterations: _Count | None = Field(None, description="Stop after this many in all.")
+    max_iterations: Count | None = Field(None, description="Stop after this many in all.")
     tolerance: Annotated[_Positive, Field(lt=1)] = Field(
         1e-7, description="The relative residual at which measurements count as reproduced."
     )
     time_limit: _Positive | None = Field(
         None, description="Seconds. On expiry the best answer so far is assessed."
     )
-    seed: _Natural = Field(0, description="Seeds the solver's own random choices.")
+    seed: Natural = Field(0, description="Seeds the solver's own random choices.")
     detail: Literal["auto"] | StrictBool | None = Field(
         None,
         description='Recover what low rank misses. "auto", if unset, keeps to a budget of '
         "arithmetic; true lifts that; false gives the low-rank fit.",
     )
+    effort: Effort | None = Field(
+        None, description='For pictures: "thorough" if unset, or "quick", several times faster.'
+    )
     step: _Positive | None = Field(None, description="tiht, trim_tiht: step size; 1 if unset.")
-    trim: Literal["auto"] | _Natural | None = Field(
+    trim: Literal["auto"] | Natural | None = Field(
         None, description='trim_tiht: rows dropped per iteration; "auto" if unset.'
     )
     gamma: _Positive | None = Field(None, description="kacz_tiht: row step; N / m if unset.")

@@ -47,6 +47,8 @@ def _check_size(model: Any, data: Any, pointer: str, most: int = 8) -> None:
 
 def _explain(model: Any, error: ErrorDetails, root: str) -> dict[str, str]:
     path = [str(part)[:80] for part in error["loc"]]
+    if error["type"] == "field":
+        path.append(error["ctx"]["field"])
     if error["type"] == "extra_forbidden":
         for name in path[:-1]:
             model = _fields(model)[name].annotation

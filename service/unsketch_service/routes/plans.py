@@ -3,7 +3,8 @@
 from fastapi import APIRouter, Request
 
 from unsketch.errors import InvalidInputError
-from unsketch.jobs.planning import least_memory, make_plan
+from unsketch.jobs.planning import planned
+from unsketch.operators import instrument_of
 from unsketch.spec import Plan, PlanRequest
 from unsketch.spec.validation import parse
 from unsketch_service import limits, openapi
@@ -25,11 +26,10 @@ async def plan(request: Request, context: Service) -> Plan:
     asked = parse(
         PlanRequest, parsing.json_document(await bodies.small_json(request, settings), settings)
     )
-    answer, operator = make_plan(asked), asked.operator
-    count = answer.recommended_measurements
+    (answer, count, least_memory), operator = planned(asked), asked.operator
     try:
         limits.check_size(operator.shape, count, settings)
-        limits.check_memory(least_memory(asked, count), "auto", operator.kind, settings)
+        limits.check_memory(least_memory, "auto", instrument_of(operator), settings)
     except InvalidInputError as error:
         return answer.model_copy(update={"refusal": error.errors[0]["detail"]})
     return answer

@@ -1,9 +1,12 @@
 """From the full estimate back to a Tucker tensor, by cutting its higher-order SVD."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from unsketch.compute import threads
 from unsketch.compute.arrays import Array
 from unsketch.lowrank import Ranks, Tucker
 from unsketch.lowrank.multilinear import mode_gram, multi_mode_product, unfold
@@ -12,18 +15,20 @@ from unsketch.lowrank.multilinear import mode_gram, multi_mode_product, unfold
 class Spectra:
     """Each mode's singular vectors, and the squared norm along each."""
 
-    def __init__(self, tensor: Array) -> None:
-        self._tensor = tensor
-        self._vectors, self._energies = zip(
-            *(_spectrum(tensor, mode) for mode in range(tensor.ndim)), strict=True
-        )
+    def __init__(self, tensor: Array, bases: Sequence[Array | None] = ()) -> None:
+        """A mode with a basis was cut to those directions."""
+        self._tensor, self._bases = tensor, bases or [None] * tensor.ndim
+        spectra = threads.in_order(partial(_spectrum, tensor), range(tensor.ndim))
+        self._vectors, self._energies = zip(*spectra, strict=True)
 
     def truncated(self, ranks: Ranks) -> Tucker:
         factors = [vectors[:, :r].copy() for vectors, r in zip(self._vectors, ranks, strict=True)]
         matrices = [factor.T.astype(self._tensor.dtype) for factor in factors]
         core = multi_mode_product(self._tensor, matrices).astype(np.float64, copy=False)
         model = Tucker(core, factors)
-        return model.truncated(Tucker.cap_ranks(model.shape, ranks))
+        model = model.truncated(Tucker.cap_ranks(model.shape, ranks))
+        pairs = zip(model.factors, self._bases, strict=True)
+        return Tucker(model.core, [f if basis is None else basis @ f for f, basis in pairs])
 
     def ranks(self, *, max_loss: float = math.inf, enough_dof: float = 0) -> Ranks:
         """Drop the components worth least per parameter, until either bound is met."""

@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from unsketch.compute.arrays import Array
-from unsketch.compute.deadline import OutOfTimeError
 from unsketch.solvers.detail.iteration import FAR_OUT, Iteration
+from unsketch.solvers.detail.projection import move
 from unsketch.solvers.robust import deviation, root_mean_square
 from unsketch.solvers.run import Run
 
@@ -33,8 +33,6 @@ _STEEP = 0.9
 _OVERFITTED = 1.01
 """A window that stays this far above the best error shows that noise is being fitted."""
 _SLACK = 0.7
-_CLOSING = 4
-"""Making a Tucker tensor of the estimate takes as long as this many iterations."""
 _FIRST_VERDICT = 12
 """The first thresholds are high, so the error may rise for this long before it falls."""
 
@@ -64,7 +62,7 @@ class Descent:
                 break
             newest = iteration.residuals[self._hidden]
             weight = max(_SMOOTHING, 1 - count / _FIRST_VERDICT)
-            _move(mean, iteration.estimate, weight)
+            move(mean, iteration.estimate, weight)
             unseen = unseen + weight * (newest - unseen)
             level = min(level, error_of(newest))
             errors.append(error_of(unseen))
@@ -91,18 +89,12 @@ class Descent:
         for _ in range(_FINISHING):
             if not self._advance(self._threshold, self.error, self._hidden[:0]):
                 break
-            _move(self.estimate, iteration.estimate, _SMOOTHING)
+            move(self.estimate, iteration.estimate, _SMOOTHING)
 
     def _advance(self, threshold: float, error: float, hidden: Array) -> bool:
         """False if a limit is in the way."""
-        if self._run.exhausted:
+        if not self._run.step(lambda: self._iteration.advance(threshold, error, hidden)):
             return False
-        started = self._run.seconds
-        try:
-            self._iteration.advance(threshold, error, hidden)
-        except OutOfTimeError:
-            return False
-        self._run.reserve = _CLOSING * (self._run.seconds - started)
         self._run.record(self._iteration.misfit(error))
         return True
 
@@ -110,10 +102,3 @@ class Descent:
 def error_of(residuals: Array) -> float:
     """The root mean square of residuals on unseen rows, less those of corrupted readings."""
     return root_mean_square(residuals[np.abs(residuals) <= FAR_OUT * deviation(residuals)])
-
-
-def _move(mean: Array, newest: Array, weight: float) -> None:
-    """mean += weight * (newest - mean), with no temporary."""
-    mean -= newest
-    mean *= 1 - weight
-    mean += newest

@@ -9,9 +9,6 @@ the threshold, shrinking maps it to
 That is the non-negative garrote (Breiman, 1995), which leaves large coefficients nearly unbiased.
 Neighbours are the next frequencies of the same block. Edges excite them together, so a coefficient
 among large ones has a lower threshold.
-
-The tensor is walked in tiles of whole blocks, each of which is transformed, shrunk and transformed
-back while it is in cache.
 """
 
 import itertools
@@ -22,18 +19,22 @@ from functools import lru_cache
 
 import numpy as np
 
-from unsketch.compute.arrays import Array, Box, Shape
-from unsketch.lowrank.multilinear import multi_mode_product
+from unsketch.compute import threads
+from unsketch.compute.arrays import Array, Shape, spans
+from unsketch.kernels import Blocks, kernels
+from unsketch.kernels.plain import coefficients_of
+from unsketch.kernels.tasks import places
 
-_CONTEXT = 0.55
-"""At 0 neighbours are ignored, which makes errors about 5% larger."""
 _NEIGHBOUR = 0.7
 """A neighbour that is j frequencies away counts this to the power j^2."""
 SHORT = 4
 """A mode up to this size, such as colour, is too short to show whether it has an order."""
-_TILE_ENTRIES = 40_000
-_LONGEST_PIECE = 96
-"""A piece's blocks are one matrix, whose zeros are multiplied too."""
+_PIECE_ENTRIES = 1 << 17
+"""About what a thread takes at a time."""
+_FEWEST_BLOCKS = 16
+"""The kernel shrinks so many at once."""
+_SAMPLE_ENTRIES = 1 << 19
+"""A code length is taken from blocks with about so many entries, evenly spread."""
 
 
 @dataclass(frozen=True)
@@ -47,66 +48,45 @@ class Frame:
         self, tensor: Array, threshold: float, total: Array, weight: float, rng: np.random.Generator
     ) -> float:
         """Add the shrunk tensor, times `weight`, to `total`. Gives the mean slope."""
-        slopes, unit = 0.0, np.float32(threshold)
-        for box, steps in self._tiles(tensor.shape, rng.integers(self.block, size=tensor.ndim)):
-            coefficients = tensor[box] / unit
-            coefficients = multi_mode_product(coefficients, [matrix for matrix, _ in steps])
-            squares = coefficients * coefficients
-            levels = squares + 1
-            np.log(levels, out=levels)
-            levels = multi_mode_product(levels, [neighbours for _, neighbours in steps])
-            levels *= -_CONTEXT
-            np.exp(levels, out=levels)
-            np.maximum(squares, levels, out=squares)
-            gains = np.subtract(1, np.divide(levels, squares, out=levels), out=levels)
-            slopes += 2 * np.count_nonzero(gains > 0) - float(gains.sum())
-            coefficients *= gains
-            first, *others = (matrix.T for matrix, _ in steps)
-            total[box] += multi_mode_product(coefficients, [first * (unit * weight), *others])
-        return slopes / tensor.size
+        pieces = self._pieces(tensor.shape, rng.integers(self.block, size=tensor.ndim))
+        shrink = kernels().shrink_blocks
+        slopes = threads.in_order(lambda p: shrink(*p, tensor, threshold, total, weight), pieces)
+        return sum(slopes) / tensor.size
 
     def code_length(self, tensor: Array, precision: float) -> float:
         """The sum of log(1 + (c / precision)^2), which is lower the sparser the tensor is here."""
-        length = 0.0
-        for box, steps in self._tiles(tensor.shape, np.zeros(tensor.ndim, int)):
-            coefficients = tensor[box] / np.float32(precision)
-            energy = float(np.square(coefficients).sum(dtype=np.float64))
-            coefficients = multi_mode_product(coefficients, [matrix for matrix, _ in steps])
-            coefficients *= coefficients
+        length, every = 0.0, max(1, tensor.size // _SAMPLE_ENTRIES) | 1
+        for blocks, corners in self._pieces(tensor.shape, np.zeros(tensor.ndim, int)):
+            sample = corners[len(corners[:every]) // 2 :: every]
+            entries, squares = coefficients_of(blocks, sample, tensor, precision)
+            squares *= squares
             # What truncated bases leave out is small, where the logarithm is linear.
-            length += energy - float(coefficients.sum(dtype=np.float64))
-            coefficients += 1
-            length += float(np.log(coefficients, out=coefficients).sum())
+            left_out = np.square(entries).sum(dtype=np.float64) - squares.sum(dtype=np.float64)
+            length += float(left_out + np.log(squares + 1).sum()) * len(corners) / len(sample)
         return length
 
-    def _tiles(
-        self, shape: Shape, offsets: Array
-    ) -> Iterator[tuple[Box, list[tuple[Array, Array | None]]]]:
-        """Each tile, with each mode's transform and its weights of neighbours."""
-        room = _TILE_ENTRIES / math.prod(len(basis) for basis in self.bases.values())
-        pieces = {
-            mode: [(slice(None), (basis, _singular_neighbours(len(basis), shape[mode])))]
-            for mode, basis in self.bases.items()
-        }
-        for mode in sorted(set(range(len(shape))) - set(pieces), key=shape.__getitem__):
-            extent = min(room ** (1 / (len(shape) - len(pieces))), _LONGEST_PIECE)
-            pieces[mode] = self._pieces(shape[mode], int(offsets[mode]), extent)
-            room /= shape[mode] / len(pieces[mode])
-        for tile in itertools.product(*(pieces[mode] for mode in range(len(shape)))):
-            yield tuple(span for span, _ in tile), [step for _, step in tile]
+    def _pieces(self, shape: Shape, offsets: Array) -> Iterator[tuple[Blocks, Array]]:
+        """Blocks of one shape, with their corners. Those at either end of a mode are cut short."""
+        # Singular vectors go first, as they may shorten their modes.
+        order = sorted(range(len(shape)), key=lambda mode: mode not in self.bases)
+        strides = tuple(math.prod(shape[mode + 1 :]) for mode in order)
+        choices = [self._runs(mode, shape[mode], int(offsets[mode])) for mode in order]
+        for choice in itertools.product(*choices):
+            starts, transforms, neighbours = zip(*choice, strict=True)
+            blocks = Blocks(strides, list(transforms), list(neighbours))
+            corners = places(starts, strides)
+            batches = max(_PIECE_ENTRIES // (_FEWEST_BLOCKS * math.prod(blocks.shape)), 1)
+            for span in spans(len(corners), batches * _FEWEST_BLOCKS):
+                yield blocks, corners[span]
 
-    def _pieces(
-        self, size: int, offset: int, extent: float
-    ) -> list[tuple[slice, tuple[Array, Array | None]]]:
-        """Runs of whole blocks, about `extent` long. Blocks are cut short at both ends."""
-        edges = sorted({0, size, *range(offset, size, self.block)})
-        parts = max(1, min(round(size / extent), size // self.block))
-        cuts = np.linspace(0, len(edges) - 1, parts + 1).round().astype(int).tolist()
-        pieces: list[tuple[slice, tuple[Array, Array | None]]] = []
-        for first, last in itertools.pairwise(cuts):
-            lengths = tuple(b - a for a, b in itertools.pairwise(edges[first : last + 1]))
-            pieces.append((slice(edges[first], edges[last]), _blocks(lengths)))
-        return pieces
+    def _runs(self, mode: int, size: int, offset: int) -> list[tuple[Array, Array, Array | None]]:
+        """Per length of block in this mode: where they start, their transform, their neighbours."""
+        if (basis := self.bases.get(mode)) is not None:
+            # Colours share their edges. The components of a long mode tell little about each other.
+            return [(np.zeros(1, int), basis, _block(len(basis))[1] if size <= SHORT else None)]
+        edges = np.unique(np.r_[0, offset : size : self.block, size])
+        lengths = np.diff(edges)
+        return [(edges[:-1][lengths == n], *_block(n)) for n in np.unique(lengths).tolist()]
 
 
 def cosines(size: int, count: int) -> Array:
@@ -115,24 +95,9 @@ def cosines(size: int, count: int) -> Array:
     return np.asarray(waves / np.linalg.norm(waves, axis=1, keepdims=True))
 
 
-@lru_cache(256)
-def _blocks(lengths: tuple[int, ...]) -> tuple[Array, Array]:
-    transform, neighbours = np.zeros((2, sum(lengths), sum(lengths)), np.float32)
-    for length, end in zip(lengths, itertools.accumulate(lengths), strict=True):
-        place = (slice(end - length, end),) * 2
-        transform[place], neighbours[place] = _block(length)
-    return transform, neighbours
-
-
-@lru_cache(16)
+@lru_cache(32)
 def _block(length: int) -> tuple[Array, Array]:
     weights = _NEIGHBOUR ** np.subtract.outer(np.arange(length), np.arange(length)) ** 2
     weights[weights < 1e-3] = 0
-    return cosines(length, length), (weights / weights.sum(axis=1, keepdims=True)).astype(
-        np.float32
-    )
-
-
-def _singular_neighbours(kept: int, size: int) -> Array | None:
-    """Colours share their edges. The components of a long mode tell little about each other."""
-    return _block(kept)[1] if size <= SHORT else None
+    weights /= weights.sum(axis=1, keepdims=True)
+    return cosines(length, length).astype(np.float32), weights.astype(np.float32)

@@ -1,81 +1,135 @@
-"""Shrinkage of groups of similar patches, for still pictures.
+"""Shrinkage of groups of similar patches, across frames.
 
-A clip repeats itself in time, which its singular vectors exploit. A single picture repeats itself
-along edges and across textures. So each of a grid of patches is stacked with its nearest matches,
-and the stack is shrunk towards low rank, as in Dong, Shi, Li, Ma and Huang, "Compressive sensing
-via nonlocal low-rank regularization" (2014).
+What moves is of low rank once it is followed, and so are a picture's edges and textures. So each
+of a grid of patches is stacked with its nearest matches, and the stack is shrunk towards low rank.
+That is the idea of Liu, Yuan, Suo, Brady and Dai, "Rank minimization for snapshot compressive
+imaging" (2019). The search moves with the best match from frame to frame.
 
-With G the Gram matrix of a stack less its mean, and t a multiple of the largest eigenvalue that
-noise at the threshold would give, the stack is multiplied by G^2 / (G^2 + t^2). That is a smooth
-step in the singular values which needs no decomposition.
+With S the stack, a patch in each row, and t the knee, shrinking takes away
+
+    S (I + S^T S / t)^-2,    or with the pilot's stack P,    S (I + P^T P / t)^-1.
+
+The first is a smooth step in the singular values, and the second is Wiener's filter. Neither needs
+a decomposition. Patches change their shape from call to call, which costs nothing, and gains more
+than any one shape does.
+
+Tiles that are two apart share no entry, so threads take those of one parity at a time.
 """
 
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from unsketch.compute.arrays import Array, spans
+from unsketch.compute import threads
+from unsketch.compute.arrays import Array, Shape, spans
+from unsketch.kernels import Grouping, kernels
+from unsketch.kernels.tasks import MOST_FRAMES, REACH
+from unsketch.lowrank.multilinear import multi_mode_product
 
-PATCH = 6
-_MEMBERS = 16
-_REACH = 9
-"""Matches are looked for this many entries away, in each direction."""
-_KNEE = 0.5
-"""The multiple t, as above."""
-_BATCH = 256
-"""Groups that are handled at a time: the temporaries stay in cache."""
-SMALLEST_SIDE = PATCH + 2 * _REACH
-
-
-class Groups:
-    """The patches of a plane that look alike in `pilot`."""
-
-    def __init__(self, pilot: Array, rng: np.random.Generator) -> None:
-        windows = sliding_window_view(pilot - pilot.mean(), (PATCH, PATCH))
-        grids = [
-            np.unique(np.clip(np.arange(-rng.integers(PATCH), n + PATCH - 1, PATCH), 0, n - 1))
-            for n in windows.shape[:2]
-        ]
-        corners = [_matches(windows, top, grids[1]) for top in grids[0].tolist()]
-        self._corners = np.concatenate(
-            [rows * pilot.shape[1] + columns for rows, columns in corners]
-        )
-        self._within = np.add.outer(np.arange(PATCH) * pilot.shape[1], np.arange(PATCH)).ravel()
-        cover = np.zeros(pilot.size, np.float32)
-        starts = np.bincount(self._corners.ravel(), minlength=pilot.size)
-        for step in self._within.tolist():
-            cover[step:] += starts[: pilot.size - step]
-        self.cover = cover.reshape(pilot.shape)
-        """How many patches each entry lies in."""
-
-    def shrunk_sum(self, plane: Array, threshold: float) -> Array:
-        """The sum of the shrunk patches, each in its place."""
-        flat, total = plane.ravel() / np.float32(threshold), np.zeros(plane.size, np.float32)
-        knee = _KNEE * (_MEMBERS**0.5 + PATCH) ** 2
-        for batch in spans(len(self._corners), _BATCH):
-            places = self._corners[batch, :, None] + self._within
-            stacks = flat[places]
-            centred = stacks - stacks.mean(axis=1, keepdims=True)
-            grams = (centred @ centred.mT).astype(np.float64) / knee
-            stacks -= np.linalg.inv(grams @ grams + np.eye(_MEMBERS)).astype(np.float32) @ centred
-            first = int(places[..., 0].min())
-            sums = np.bincount(places.ravel() - first, stacks.ravel())
-            total[first : first + len(sums)] += sums
-        return total.reshape(plane.shape) * np.float32(threshold)
+_TILE = (MOST_FRAMES, 2 * REACH + 16, 2 * REACH + 16)
+"""The least frames, rows and columns of one: how far a group spreads, with the longest patch."""
+_SPARSE = 0.02
+"""Of the mean cover. Where few patches lie, the estimate stays as it was."""
+_BAND_ENTRIES = 1 << 16
 
 
-def _matches(windows: Array, top: int, lefts: Array) -> tuple[Array, Array]:
-    """The corners of the best matches, for the patches at one row and several columns."""
-    side = 2 * _REACH + 1
-    first_row = min(max(top - _REACH, 0), len(windows) - side)
-    band = windows[first_row : first_row + side].transpose(1, 0, 2, 3).reshape(-1, PATCH * PATCH)
-    first_columns = np.clip(lefts - _REACH, 0, windows.shape[1] - side)
-    norms, own = np.einsum("ij,ij->i", band, band), lefts * side + top - first_row
-    distances = np.empty((len(lefts), side * side), np.float32)
-    for out, start, patch in zip(
-        distances, (first_columns * side).tolist(), band[own], strict=True
-    ):
-        near = slice(start, start + side * side)
-        np.subtract(norms[near], band[near] @ (2 * patch), out=out)
-    distances[np.arange(len(lefts)), own - first_columns * side] = -np.inf
-    columns, rows = np.divmod(np.argpartition(distances, _MEMBERS, axis=1)[:, :_MEMBERS], side)
-    return rows + first_row, columns + first_columns[:, None]
+@dataclass(frozen=True)
+class Recipe:
+    groupings: tuple[Grouping, ...]
+    """They take turns."""
+    stride: int
+    """Of the grid."""
+    knee: float
+    """In the largest eigenvalue that noise at the threshold would give."""
+    weight: float
+    """Against the estimate that the groups are blended into."""
+
+
+@dataclass(frozen=True)
+class Clip:
+    """How a tensor is seen as frames: its strongest mixture of colours, with the picture last."""
+
+    picture: tuple[int, ...]
+    mixtures: Mapping[int, Array]
+
+    def shape(self, shape: Shape) -> Shape:
+        others = (n for k, n in enumerate(shape) if k not in (*self.picture, *self.mixtures))
+        return math.prod(others), *(shape[mode] for mode in self.picture)
+
+    def _moved(self, tensor: Array) -> Array:
+        return np.moveaxis(tensor, self.picture, (-2, -1))
+
+    def frames(self, tensor: Array) -> Array:
+        mixed = multi_mode_product(tensor, [self.mixtures.get(k) for k in range(tensor.ndim)])
+        moved = self._moved(mixed)
+        frames = np.empty(moved.shape, np.float32)
+        threads.each(lambda band: np.copyto(frames[..., band, :], moved[..., band, :]), _bands(moved))
+        return frames.reshape(-1, *moved.shape[-2:])
+
+    def add(self, frames: Array, tensor: Array, sign: int = 1) -> None:
+        moved, spread = self._moved(tensor), np.full((1,) * tensor.ndim, sign, np.float32)
+        spread = multi_mode_product(spread, [self.mixtures[k].T if k in self.mixtures else None for k in range(tensor.ndim)])
+        spread = self._moved(spread)
+        frames = frames.reshape([n // k for n, k in zip(moved.shape, spread.shape, strict=True)])
+
+        def add(band: slice) -> None:
+            moved[..., band, :] += frames[..., band, :] * spread
+
+        threads.each(add, _bands(moved))
+
+
+def _bands(frames: Array) -> Iterator[slice]:
+    return spans(frames.shape[-2], _BAND_ENTRIES * frames.shape[-2] // frames.size)
+
+
+def change(
+    recipe: Recipe, turn: int, noisy: Array, pilot: Array, base: Array, threshold: float, rng: np.random.Generator
+) -> Array:
+    """What blending in the groups of `noisy` adds to `base`. They are matched in `pilot`."""
+    fitting = [grouping for grouping in recipe.groupings if grouping.fits(noisy.shape)]
+    grouping, shrink = fitting[turn % len(fitting)], kernels().shrink_groups
+    knee = recipe.knee * grouping.noise_edge * threshold**2
+    sums, corners = np.zeros((2, *noisy.shape), np.float32), _corners(noisy.shape, grouping, recipe.stride, rng)
+
+    def shrink_tile(some: Array) -> None:
+        first = max(int(some[:, 0].min()) - MOST_FRAMES, 0)
+        near = slice(first, int(some[:, 0].max()) + MOST_FRAMES)
+        shrink(grouping, noisy[near], pilot[near], some - np.int32([first, 0, 0]), knee, sums[:, near])
+
+    for tiles in _tiles(corners, noisy.shape):
+        threads.each(shrink_tile, tiles)
+    floor = np.float32(_SPARSE * len(corners) * grouping.members * grouping.size / noisy.size)
+
+    def blend(band: slice) -> None:
+        total, cover = sums[0, :, band], sums[1, :, band]
+        total += cover * (noisy[:, band] - base[:, band])
+        total /= cover / np.float32(recipe.weight) + floor
+
+    threads.each(blend, _bands(noisy))
+    return np.asarray(sums[0])
+
+
+def _corners(shape: Shape, grouping: Grouping, stride: int, rng: np.random.Generator) -> Array:
+    """A grid in each frame, at an offset of its own."""
+    lasts = shape[1] - grouping.height, shape[2] - grouping.width
+    ys, xs = (
+        (np.arange(0, last + stride, stride) - rng.integers(stride, size=(shape[0], 1)) + stride // 2).clip(0, last)
+        for last in lasts
+    )
+    grids = np.broadcast_arrays(np.arange(shape[0])[:, None, None], ys[:, :, None], xs[:, None])
+    return np.stack(grids, axis=-1).reshape(-1, 3).astype(np.int32)
+
+
+def _tiles(corners: Array, shape: Shape) -> Iterator[list[Array]]:
+    """For each parity, the corners in each of its tiles."""
+    counts = np.maximum(np.floor_divide(shape, _TILE), 1)
+    tiles = corners * counts // shape
+    numbers = np.ravel_multi_index(tuple(tiles.T), counts) + (tiles % 2) @ [4, 2, 1] * counts.prod()
+    order = np.argsort(numbers, kind="stable")
+    distinct, starts = np.unique(numbers[order], return_index=True)
+    pairs = zip(distinct // counts.prod(), np.split(corners[order], starts[1:]), strict=True)
+    for _, same in itertools.groupby(pairs, key=lambda pair: pair[0]):
+        yield [some for _, some in same]

@@ -20,20 +20,20 @@ leak leave a residual, as a penalty on the squared misfit would.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from unsketch.compute.arrays import Array
 from unsketch.operators import Rows
 from unsketch.solvers.detail.denoiser import Denoiser
+from unsketch.solvers.detail.projection import extrapolate
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.robust import deviation, location, root_mean_square
 
 _STEP = 0.65
 """The fraction above. Near 1, some clips oscillate."""
 _MOMENTUM = 0.3
-_SHORTEST_ROW = 0.1
-"""Rows are scaled to unit length, but none by so much that its noise drowns the others."""
 _HARDEST_PULL = 3.5
 """In standard deviations of the multipliers."""
 _LET_GO = 3.3
@@ -47,10 +47,8 @@ class Iteration:
 
     def __init__(self, readings: Readings, rows: Rows, start: Array, denoiser: Denoiser) -> None:
         """`rows` are those of the readings, or their restriction to the space of `start`."""
-        self._readings, self._rows, self._denoiser = readings, rows, denoiser
-        norms = rows.squared_norms()
-        scales = 1 / (norms + _SHORTEST_ROW * norms.mean())
-        self.scales = np.sqrt(scales / np.mean(scales * norms))
+        self._readings, self._rows, self.denoiser = readings, rows, denoiser
+        self.scales = rows.scales()
         self.estimate, self._before = start, start.copy()
         self.residuals = self._earlier = self.residuals_of(start)
         self.multipliers = np.zeros(rows.count)
@@ -64,6 +62,10 @@ class Iteration:
         residuals = self._readings.values - self._rows.apply(tensor)
         self.offset = location(residuals) if self._readings.floating else 0.0
         return self.scaled(residuals - self.offset)
+
+    def _misses(self, hidden: Array, tensor: Array) -> Array:
+        misses = self._readings.values[hidden] - self.offset - self._rows.take(hidden).apply(tensor)
+        return np.asarray(misses * self.scales[hidden])
 
     def scaled(self, residuals: Array) -> Array:
         residuals[self._readings.saturated(residuals)] = 0
@@ -106,13 +108,10 @@ class Iteration:
             # An offset moves all readings alike, so together they may not pull that way.
             alike = self.scales * (pulls != 0)
             pulls -= alike * (pulls @ alike / (alike @ alike))
-        noisy = self._rows.adjoint(pulls * self.scales).astype(np.float32, copy=False)
-        noisy += self.estimate
-        self._before -= self.estimate
-        self._before *= _MOMENTUM
-        noisy -= self._before
-        self._before[...] = self.estimate
-        self._slope = max(self._slope, self._denoiser(noisy, threshold, self.estimate, error))
-        del noisy
+        noisy = np.ascontiguousarray(self._rows.adjoint(pulls * self.scales), np.float32)
+        extrapolate(noisy, self.estimate, self._before, _MOMENTUM)
+        judge = partial(self._misses, hidden) if len(hidden) else None
+        slope = self.denoiser(noisy, threshold, self.estimate, error, judge)
+        self._slope = max(self._slope, slope)
         self._threshold = threshold
         self._earlier, self.residuals = self.residuals, self.residuals_of(self.estimate)

@@ -1,11 +1,12 @@
 """What each mode is like. Nobody says which are spatial, so that is read from the estimate."""
 
 import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
+from unsketch.compute import threads
 from unsketch.compute.arrays import Array, Shape
 from unsketch.lowrank.multilinear import mode_gram
 from unsketch.solvers.detail.frames import Frame
@@ -18,6 +19,7 @@ _PRECISION = 3
 """Coefficients below this many times the error per entry are mostly the estimate's own making."""
 _SPARE_VECTORS = 32
 """Truncating closely would keep weak components from ever growing."""
+_SQUARE = 6
 _CLOSE = 0.15
 """A choice is a contender if its description is longer than the best by less than this share."""
 
@@ -83,3 +85,17 @@ def contenders(
             break
     ranked = sorted(lengths, key=lengths.__getitem__)[:2]
     return [set(s) for s in ranked if lengths[s] < (1 + _CLOSE) * lengths[ranked[0]]] or [given]
+
+
+def of(tensor: Array, numbers: Sequence[int]) -> dict[int, Mode]:
+    return dict(zip(numbers, threads.in_order(partial(Mode, tensor), numbers), strict=True))
+
+
+def coarse(tensor: Array, picture: Sequence[int]) -> Array:
+    """The means of small squares, at the same energy. A mask's imprint averages out of them."""
+    for mode in picture:
+        side = min(_SQUARE, tensor.shape[mode])
+        whole = tensor[(slice(None),) * mode + (slice(tensor.shape[mode] // side * side),)]
+        split = whole.reshape(*whole.shape[:mode], -1, side, *whole.shape[mode + 1 :])
+        tensor = split.sum(axis=mode + 1) / np.float32(math.sqrt(side))
+    return tensor

@@ -7,8 +7,10 @@ import numpy as np
 
 from unsketch.compute import deadline
 from unsketch.compute.arrays import Array
-from unsketch.lowrank import Ranks, Tucker
-from unsketch.solvers.answer import USELESS, Answer
+from unsketch.lowrank import LowRank
+from unsketch.operators.optical import Scene
+from unsketch.solvers.answer import USELESS
+from unsketch.solvers.detail.closing import Picture
 from unsketch.solvers.detail.compression import Spectra
 from unsketch.solvers.detail.cut import choose_space
 from unsketch.solvers.detail.denoiser import Denoiser
@@ -22,13 +24,12 @@ from unsketch.solvers.run import Run
 
 MIN_READINGS = 200
 """With fewer, too few can be hidden to judge by."""
-_HIDDEN_SHARE, _FEWEST_HIDDEN, _MOST_HIDDEN = 0.05, 100, 2000
 _FLATTERY = 2.0
 """`Fit.unseen_residual` is at most this many times too low."""
 _HARM = 1.02
 """A rise in the error that is more than chance, when two answers meet the same rows."""
-_COMPRESSION_LOSS = 0.12
-"""The share of the error that cutting ranks may add. It adds in quadrature, so under 1%."""
+_ROUNDING_SHOWS = 0.01
+"""With less of the tensor unmeasured, the error may be as small as that of float32."""
 
 
 class Stage:
@@ -40,9 +41,9 @@ class Stage:
         self._space = space = choose_space(fit.readings.rows, fit.model, run)
         rows = fit.readings.rows.single
         rows = rows.project(space.bases) if space.cut_modes else rows
-        count = round(min(max(_HIDDEN_SHARE * rows.count, _FEWEST_HIDDEN), _MOST_HIDDEN))
-        self._hidden = run.rng.choice(rows.count, min(count, rows.count // 4), replace=False)
-        denoiser = Denoiser(rows.shape, space.cut_modes, run.rng)
+        self._hidden = rows.hidden(run.rng)
+        self._held_out = fit.readings.take(self._hidden)
+        denoiser = Denoiser(rows.shape, Scene(channels=tuple(space.cut_modes)), run)
         self._iteration = Iteration(fit.readings, rows, self._start(fit), denoiser)
         self._descent = Descent(self._iteration, self._hidden, run)
         nothing, low_rank = (
@@ -52,7 +53,7 @@ class Stage:
         hopeless = min(USELESS * nothing, _FLATTERY * fit.optimism * low_rank)
         self._descent.descend(hopeless, space.max_iterations)
         zero = error_of((fit.readings.values * self._iteration.scales)[self._hidden])
-        self.is_useful = self._descent.error < USELESS * min(nothing, zero)
+        self._is_useful = self._descent.error < USELESS * min(nothing, zero)
 
     def _start(self, fit: Fit) -> Array:
         """One component has too few parameters to remember a row, if the fit means anything."""
@@ -65,27 +66,28 @@ class Stage:
 
     @cached_property
     def _spectra(self) -> Spectra:
-        return Spectra(self._descent.estimate)
+        return Spectra(self._descent.estimate, self._space.bases)
 
-    def _truncated(self, spectra: Spectra, ranks: Ranks) -> Tucker:
-        model = spectra.truncated(ranks)
-        pairs = zip(model.factors, self._space.bases, strict=True)
-        return Tucker(model.core, [f if basis is None else basis @ f for f, basis in pairs])
+    def _lead(self, residuals: Array) -> float:
+        """The size of these, on the hidden rows, over that of the estimate's.
 
-    def _lead_over(self, fit: Fit) -> float:
-        """Its error on the hidden rows over the estimate's. Rows that both reject are left out."""
-        ours = self._descent.unseen
-        theirs = self._iteration.scaled(fit.residuals)[self._hidden]
+        Rows that both reject are left out.
+        """
+        ours, theirs = self._descent.unseen, residuals * self._iteration.scales[self._hidden]
+        theirs[self._held_out.saturated(residuals)] = 0
         clean = np.minimum(np.abs(ours), np.abs(theirs)) <= FAR_OUT * self._descent.error
         return root_mean_square(theirs[clean]) / (root_mean_square(ours[clean]) + 1e-300)
 
+    def _lead_over(self, model: LowRank) -> float:
+        return self._lead(Fit(self._held_out, model).residuals)
+
     @cached_property
-    def is_beyond_low_rank(self) -> bool:
-        """Whether the estimate needs higher ranks than the readings could determine."""
-        if not self.is_useful:
-            return False
+    def is_decisive(self) -> bool:
+        """Whether it needs higher ranks than the readings could determine, or time has run out."""
+        if not self._is_useful or self._run.exhausted:
+            return self._is_useful
         ranks = self._spectra.ranks(enough_dof=self._readings.count / MIN_OVERSAMPLING)
-        return self._lead_over(Fit(self._readings, self._truncated(self._spectra, ranks))) > _HARM
+        return self._lead_over(self._spectra.truncated(ranks)) > _HARM
 
     def beats(self, fit: Fit) -> bool:
         """Whether the estimate predicts the hidden rows better than a fit of these ranks.
@@ -93,47 +95,48 @@ class Stage:
         The fit itself has seen them. Where that leaves a doubt, it is made anew from the estimate,
         which has not, and from the other rows.
         """
-        if not self.is_useful or (lead := self._lead_over(fit)) > 1:
-            return self.is_useful
+        if not self._is_useful or (lead := self._lead(fit.residuals[self._hidden])) > 1:
+            return self._is_useful
         if lead * fit.optimism * _FLATTERY < 1 and fit.unseen_residual < USELESS:
             return False
-        start = self._truncated(self._spectra, fit.model.ranks)
+        start = self._spectra.truncated(fit.model.ranks)
         anew = refine(Fit(self._readings.without(self._hidden), start), self._run.aside())
-        return self._lead_over(Fit(self._readings, anew.model)) > 1
+        return self._lead_over(anew.model) > 1
 
-    def finish(self) -> Answer:
-        """Take in the hidden rows. That ends the stage, and frees its arrays."""
+    def finish(self) -> Picture:
+        """Take in the hidden rows. That ends the stage."""
         self._descent.finish()
         with deadline.within(math.inf):
-            return self._answer()
+            return self._picture()
 
-    def _answer(self) -> Answer:
-        readings, descent = self._readings, self._descent
-        tensor, level, noisy = descent.estimate, descent.error, self._iteration.slack > 0
-        remaining = self._iteration.residuals_of(tensor)
-        unseen, offset = self._iteration.unseen(level), self._iteration.offset
-        del self._iteration, self._descent, descent
-        self.__dict__.pop("_spectra", None)
-        tensor, error = tensor.astype(np.float64), level * math.sqrt(tensor.size)
-        clean, unmeasured = np.abs(remaining) <= FAR_OUT * level, 1.0
-        if readings.rows.orthogonal and not noisy:
+    def _picture(self) -> Picture:
+        readings, iteration, rows = self._readings, self._iteration, self._readings.rows
+        tensor, level = self._descent.estimate, self._descent.error
+        remaining, is_noisy = iteration.residuals_of(tensor), iteration.slack > 0
+        error, unmeasured = level * math.sqrt(tensor.size), 1.0
+        if rows.orthogonal and not is_noisy:
             # These rows can be matched exactly, which leaves error only where they do not look.
-            residuals = readings.values - offset - readings.rows.apply(tensor)
-            residuals[readings.saturated(residuals)] = 0
-            tensor += readings.rows.adjoint(residuals * clean / tensor.size)
+            clean = np.abs(remaining) <= FAR_OUT * level
             unmeasured = 1 - np.count_nonzero(clean) / tensor.size
-        spectra = Spectra(tensor)
-        loss = unmeasured * (_COMPRESSION_LOSS * error) ** 2
-        model = self._truncated(spectra, spectra.ranks(max_loss=loss))
-        outliers = corrupted(np.abs(remaining), GAUSSIAN_MEDIAN * level, readings.rows.tail_order)
-        signal = math.hypot(float(np.linalg.norm(model.core)), error)
-        del spectra, tensor
-        residuals = np.delete(readings.values - offset - readings.rows.predict(model), outliers)
-        residual = root_mean_square(residuals) / root_mean_square(
-            np.delete(readings.values, outliers)
-        )
-        if not (noisy or self._run.exhausted):
+            if unmeasured < _ROUNDING_SHOWS:
+                tensor = tensor.astype(np.float64)
+            else:
+                rows = rows.single
+            residuals = readings.values - iteration.offset - rows.apply(tensor)
+            residuals[readings.saturated(residuals)] = 0
+            tensor += rows.adjoint(residuals * clean / tensor.size)
+        least_error = error * math.sqrt(unmeasured)
+        if not (is_noisy or self._run.exhausted):
             unmeasured *= 1 - len(self._hidden) / readings.count  # Squared errors fall as 1 / m.
-        # Noise lies where the rows do look, and cannot be told from error there.
-        error *= math.sqrt(max(unmeasured, 0.5)) / signal
-        return Answer(model, "approximate", error, residual, outliers, unseen, offset, detail=True)
+        return Picture(
+            readings,
+            tensor,
+            # Noise lies where the rows do look, and cannot be told from error there.
+            error * math.sqrt(max(unmeasured, 0.5)),
+            least_error,
+            corrupted(np.abs(remaining), GAUSSIAN_MEDIAN * level, rows.tail_order),
+            iteration.unseen(level) / iteration.scales,
+            self._space.bases,
+            iteration.offset,
+            iteration.denoiser.note,
+        )

@@ -37,7 +37,8 @@ _WORK_IF_CREDIBLE, _WORK_IN_DOUBT, _WORK_IF_SCARCE = 2e9, 4e10, 3e11
 
 def solve(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run) -> Fit:
     """The best fit at ranks up to those given, or at any if None."""
-    return complete(start(readings, form, ranks, run), ranks, run)
+    first = start(readings, form, ranks, run)
+    return escalate(climb(first, ranks, run), first, ranks, run)
 
 
 def start(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run) -> Fit:
@@ -56,17 +57,24 @@ def _ceiling(fit: Fit, ranks: Ranks | None) -> Ranks:
     return ranks or (fit.readings.count,) * len(fit.model.shape)
 
 
-def complete(fit: Fit, ranks: Ranks | None, run: Run) -> Fit:
-    readings, ceiling, first = fit.readings, _ceiling(fit, ranks), fit
-    fit = climb(fit, ranks, run)
+def effort_at_stake(fit: Fit, ranks: Ranks | None, run: Run) -> float | None:
+    """What annealing would take, if many readings have explained so little that it may be vain."""
+    if run.is_met_by(fit.residual) or run.exhausted:
+        return None
+    if fit.unseen_residual <= _HOPELESS or not _is_plenty(fit, ranks):
+        return None
+    roomy = fit.model.zero(fit.model.shape, _roomy_ranks(fit, ranks, 0, run))
+    most = _budget(fit, ranks) / sweep_work(fit.readings, roomy, direct=True)
+    return effort_of(STEPS_PER_SWEEP * sum(n for n in _ROUNDS if n <= most), fit.readings)
+
+
+def escalate(fit: Fit, first: Fit, ranks: Ranks | None, run: Run) -> Fit:
+    """Anneal while the `fit`, which has climbed from `first`, stays in doubt."""
+    readings, ceiling = fit.readings, _ceiling(fit, ranks)
     for attempt, sweeps in enumerate(_ROUNDS):
         if run.is_met_by(fit.residual) or run.exhausted:
             break
         roomy = _with_room(fit, ranks, attempt, run)
-        if attempt == 0 and fit.unseen_residual > _HOPELESS and _is_plenty(fit, ranks):
-            most = _budget(fit, ranks) / sweep_work(readings, roomy, direct=True)
-            planned = sum(count for count in _ROUNDS if count <= most)
-            run.before_annealing(effort_of(STEPS_PER_SWEEP * planned, readings))
         direct = sweeps * sweep_work(readings, roomy, direct=True) <= _budget(fit, ranks)
         if not (direct or (not run.is_aside and _may_iterate(fit, roomy, ranks, sweeps))):
             break
@@ -106,7 +114,11 @@ def _may_iterate(fit: Fit, roomy: LowRank, ranks: Ranks | None, sweeps: int) -> 
 
 
 def _with_room(fit: Fit, ranks: Ranks | None, attempt: int, run: Run) -> LowRank:
-    """The model with a rank to spare, which opens paths around barriers.
+    return fit.model.padded(_roomy_ranks(fit, ranks, attempt, run), run.rng)
+
+
+def _roomy_ranks(fit: Fit, ranks: Ranks | None, attempt: int, run: Run) -> Ranks:
+    """A rank to spare, which opens paths around barriers.
 
     Where the rank is unknown, each attempt supposes a higher one.
     """
@@ -116,7 +128,7 @@ def _with_room(fit: Fit, ranks: Ranks | None, attempt: int, run: Run) -> LowRank
         roomy = raised(model, wish, wish, run)
         if model.count_dof(model.shape, roomy) <= 1.3 * fit.readings.count:
             break
-    return model.padded(roomy, run.rng)
+    return roomy
 
 
 def _annealed(fit: Fit, roomy: LowRank, ceiling: Ranks, sweeps: int, run: Run, direct: bool) -> Fit:

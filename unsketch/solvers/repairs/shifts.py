@@ -20,7 +20,6 @@ from unsketch.compute.arrays import Array
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search
-from unsketch.solvers.readings import Readings
 from unsketch.solvers.repairs.alignment import REACH, Alignment, align
 from unsketch.solvers.repairs.stream import Stream
 from unsketch.solvers.robust import deviation, typical_size
@@ -54,15 +53,16 @@ def are_clustered(residuals: Array) -> bool:
     return bool(sizes[1:] @ sizes[:-1] * math.sqrt(len(sizes)) > _CLUSTERED * (sizes @ sizes))
 
 
-def are_suspected(stream: Stream, readings: Readings) -> bool:
+def are_suspected(stream: Stream) -> bool:
     """Whether a constant tensor fits the first readings at any shift, but not the last ones."""
     constant = constant_tensor(stream)
-    last = readings.take(np.arange(readings.count - _GLIMPSE, readings.count))
-    agreement = np.sign(last.values * last.rows.single.predict(constant)).sum()
+    last = np.flatnonzero(~np.isnan(stream.mended))[-_GLIMPSE:]
+    predictions = stream.job.instrument.rows(last, 0).single.predict(constant)
+    agreement = np.sign(stream.mended[last] * predictions).sum()
     if abs(agreement) > _CLUSTERED * math.sqrt(_GLIMPSE):
         return False
     signs = np.sign(stream.predictions(constant, _GLIMPSE + REACH))
-    stretches = np.sign(np.nan_to_num(stream.values[:_GLIMPSE])).reshape(4, -1)
+    stretches = np.sign(np.nan_to_num(stream.mended[:_GLIMPSE])).reshape(4, -1)
     best = max(np.abs(np.correlate(signs, stretch)).max() for stretch in stretches)
     return bool(best > _CLUSTERED * math.sqrt(stretches.shape[1]))
 
@@ -78,17 +78,17 @@ def by_model(
     """`level` is the model's offset, and `error` its relative error."""
     predictions = stream.predictions(model, _rows_in_question(stream))
     width = max(error * typical_size(predictions), _NARROWEST)
-    return align(stream.values - level, predictions, width, known)
+    return align(stream.mended - level, predictions, width, known)
 
 
 def by_constant(stream: Stream, run: Run) -> Alignment | None:
     predictions = stream.predictions(constant_tensor(stream), _rows_in_question(stream))
     if (
-        len(stream.values) > 2 * _TRIAL_RUN
-        and _by_constant(stream.values[:_TRIAL_RUN], predictions).evidence < _CONVINCING
+        len(stream.mended) > 2 * _TRIAL_RUN
+        and _by_constant(stream.mended[:_TRIAL_RUN], predictions).evidence < _CONVINCING
     ):
         return None
-    rough = _by_constant(stream.values, predictions)
+    rough = _by_constant(stream.mended, predictions)
     if not is_news(rough):
         return None
     ceiling = (2,) * len(stream.job.spec.operator.shape)
@@ -101,7 +101,7 @@ def by_windows(
     stream: Stream, windows: Iterator[Window], effort: float, run: Run
 ) -> Alignment | None:
     """Takes from the `windows` until one is borne out, or the effort is spent."""
-    count = len(stream.values)
+    count = len(stream.mended)
     if effort < _FEWEST_STEPS * count:
         return None
     for start, stop, shift in windows:
@@ -123,7 +123,7 @@ def is_news(alignment: Alignment) -> bool:
 
 
 def _rows_in_question(stream: Stream) -> int:
-    return round(len(stream.values) * (1 + _MOST_DROPPED)) + REACH
+    return round(len(stream.mended) * (1 + _MOST_DROPPED)) + REACH
 
 
 def _by_constant(values: Array, predictions: Array) -> Alignment:

@@ -1,6 +1,6 @@
 """What to tell the owner of a job that was not recovered."""
 
-from unsketch.jobs.planning import recommended_measurements
+from unsketch.jobs.planning import recommended_patterns
 from unsketch.jobs.recovery import Recovery
 from unsketch.lowrank import Ranks
 
@@ -19,22 +19,19 @@ def after_divergence(job: Recovery) -> str:
 
 def after_poor_fit(job: Recovery, *, cut_short: bool) -> str:
     """The likely causes, the likeliest first."""
-    shape = job.spec.operator.shape
-    ranks = job.ranks or _first_unsupported(job)
-    wanted = recommended_measurements(job.spec.operator.kind, shape, job.form, ranks)
-    rule = (
-        f"there are {job.count}, and {job.form.name} rank {job.form.describe_ranks(ranks)} "
-        f"calls for about {wanted}"
-    )
     causes = [
-        "The operator differs from the sensor's: a wrong seed, the shape's modes in another "
-        "order, or another kind or distribution. Compare them with the sensor's settings.",
+        job.instrument.mistakes(),
         "The readings are out of order, or so many were dropped that their rows cannot be found. "
         "Keep lost readings in place as null.",
     ]
-    if job.count < wanted:
-        likeliest = job.ranks or max(ranks) <= 2
-        causes.insert(0 if likeliest else 2, f"Too few measurements: {rule}. Send more.")
+    if job.instrument.is_isotropic:
+        ranks = job.ranks or _first_unsupported(job)
+        if job.count < (wanted := _wanted(job, ranks)):
+            rule = f"{job.form.name} rank {job.form.describe_ranks(ranks)} calls for about {wanted}"
+            too_few = f"Too few measurements: there are {job.count}, and {rule}. Send more."
+            causes.insert(0 if job.ranks or max(ranks) <= 2 else 2, too_few)
+    else:
+        causes.append("The tensor is no picture, or there are too few readings for its detail.")
     if job.ranks:
         causes.append('The tensor is far from the rank given. Try rank "auto".')
     if job.spec.solver.method != "auto":
@@ -45,10 +42,15 @@ def after_poor_fit(job: Recovery, *, cut_short: bool) -> str:
     return f"No tensor was found that predicts unseen measurements. Likely causes: {listed}"
 
 
+def _wanted(job: Recovery, ranks: Ranks) -> int:
+    instrument = job.instrument
+    return recommended_patterns(instrument, job.form, ranks) * instrument.readings_per_pattern
+
+
 def _first_unsupported(job: Recovery) -> Ranks:
     """The lowest rank, the same in every mode, that the measurements do not reliably recover."""
     operator, ranks = job.spec.operator, job.least_ranks
-    while recommended_measurements(operator.kind, operator.shape, job.form, ranks) <= job.count:
+    while _wanted(job, ranks) <= job.count:
         higher = job.form.cap_ranks(operator.shape, (max(ranks) + 1,) * len(ranks))
         if higher == ranks:
             break

@@ -109,10 +109,12 @@ def _second_opinions(fit: Fit, run: Run) -> list[Fit]:
 def _is_determined(fit: Fit, run: Run) -> bool:
     """Whether the fit comes back after a nudge, or its neighbours reproduce the readings too.
 
-    Counting is not proof: rows of +1 and -1 on small modes repeat themselves.
+    Counting is not proof: rows of +1 and -1 on small modes repeat themselves, and rows of one slice
+    each may leave another slice unseen.
     """
     model = fit.model
-    if fit.readings.count > 2 * model.dof + 64 and math.prod(model.shape) > 4 * model.dof:
+    is_plenty = fit.readings.count > 2 * model.dof + 64 and math.prod(model.shape) > 4 * model.dof
+    if is_plenty and fit.readings.rows.spans_all:
         return True
     size = 1e-3 * model.norm() / math.sqrt(sum(p.size for p in model.parameters))
     nudge = [size * run.rng.standard_normal(p.shape) for p in model.parameters]

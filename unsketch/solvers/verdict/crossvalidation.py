@@ -24,6 +24,8 @@ _ENOUGH_ROWS = 500
 
 def is_called_for(fit: Fit) -> bool:
     """Whether the residual is a part of the tensor that the model lacks, rather than noise."""
+    if not fit.readings.rows.is_isotropic:  # Its readings repeat each other, so none count as spare.
+        return True
     if fit.spare < fit.readings.count / 4 or fit.readings.count < 2 * _FOLDS:
         return False
     return fit.is_uneven or fit.model.has_order
@@ -32,10 +34,12 @@ def is_called_for(fit: Fit) -> bool:
 def unseen_misfit(fit: Fit, run: Run) -> float | None:
     """The root mean square of the residuals on unseen rows; None if there was no time."""
     readings = fit.readings
-    everything, norms = np.arange(readings.count), readings.rows.squared_norms()
+    units, norms = readings.rows.units(), readings.rows.squared_norms()
     squares, weight, count = 0.0, 0.0, 0
     for fold in range(_FOLDS):
-        left_out = np.setdiff1d(everything[fold::_FOLDS], fit.outliers)
+        left_out = np.setdiff1d(np.flatnonzero(units % _FOLDS == fold), fit.outliers)
+        if not 0 < len(left_out) < readings.count:
+            continue
         anew = refine(Fit(readings.without(left_out), fit.model), run)
         if run.out_of_time:
             break
@@ -45,6 +49,6 @@ def unseen_misfit(fit: Fit, run: Run) -> float | None:
         )
         # A long row sees more of any error, so dividing by the lengths drawn removes some chance.
         weight += float(norms[left_out].sum()) / math.prod(fit.model.shape)
-        if (count := count + len(left_out)) >= _ENOUGH_ROWS:
+        if (count := count + len(np.unique(units[left_out]))) >= _ENOUGH_ROWS:
             break
     return math.sqrt(squares / weight) if weight else None

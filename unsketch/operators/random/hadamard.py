@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from unsketch.compute.arrays import Array, Shape, spans
-from unsketch.operators.kinds import SeededRows
 from unsketch.operators.philox import words
+from unsketch.operators.random.kinds import SeededRows
 from unsketch.operators.transform import Axis, axes_of, transform
 from unsketch.spec import OperatorSpec
 
@@ -41,7 +41,7 @@ class HadamardRows(SeededRows):
     @classmethod
     def generate(cls, spec: OperatorSpec, rows: Array) -> Self:
         size = math.prod(spec.shape)
-        return cls(signs(spec.seed, 0, size).reshape(spec.shape), places(spec.seed, size, rows))
+        return cls(signs(spec.key, 0, size).reshape(spec.shape), places(spec.seed, size, rows))
 
     @classmethod
     def measure(cls, spec: OperatorSpec, tensor: Array, start: int, count: int) -> Array:
@@ -51,11 +51,11 @@ class HadamardRows(SeededRows):
         spanned = _spanned(split, max(_MEASURE_ENTRIES, 2 * count))
         inner = [k for k in range(len(axes)) if k in spanned]
         outer = [k for k in range(len(axes)) if k not in spanned]
-        where = places(spec.seed, tensor.size, np.arange(start, start + count))
+        where = places(spec.key, tensor.size, np.arange(start, start + count))
         within = _renumbered(where, split.shape, inner) if outer else where
         across = [_renumbered(where, split.shape, [k]) for k in outer]
         values = np.zeros(count)
-        for index, slab in _signed_slabs(spec.seed, split, outer):
+        for index, slab in _signed_slabs(spec.key, split, outer):
             transform(slab, [axes[k] for k in inner])
             share = slab.ravel()[within]
             for k, digits, column in zip(outer, across, index, strict=True):
@@ -91,11 +91,14 @@ class HadamardRows(SeededRows):
         return np.take(np.reshape(mixed, (self._signs.size, -1)), self._places, axis=0)
 
     def adjoint(self, values: Array) -> Array:
-        tensor = np.zeros(self.shape, self.dtype)
-        tensor.ravel()[self._places] = values
-        transform(tensor, self._axes)
-        tensor *= self._signs
-        return tensor
+        return self.adjoint_each(values[:, None])[..., 0]
+
+    def adjoint_each(self, values: Array) -> Array:
+        tensors = np.zeros((*self.shape, values.shape[1]), self.dtype)
+        tensors.reshape(self._signs.size, -1)[self._places] = values
+        transform(tensors, self._axes)
+        tensors *= self._signs[..., None]
+        return tensors
 
 
 def signs(seed: int, start: int, count: int) -> Array:

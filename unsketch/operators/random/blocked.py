@@ -17,7 +17,7 @@ from unsketch.compute.arrays import Array, spans
 from unsketch.compute.deadline import check_deadline
 from unsketch.lowrank import LowRank
 from unsketch.operators.base import Rows
-from unsketch.operators.kinds import TabulatedRows
+from unsketch.operators.random.kinds import TabulatedRows
 from unsketch.spec import OperatorSpec
 
 HELD_BYTES = 5

@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 from unsketch.compute.arrays import Array, Shape, slabs, spans
 from unsketch.lowrank import LowRank
 from unsketch.lowrank.multilinear import multi_mode_product
-from unsketch.operators.kinds import TabulatedRows
 from unsketch.operators.philox import PhiloxMatrix
+from unsketch.operators.random.kinds import TabulatedRows
 from unsketch.spec import OperatorSpec
 
 _MEASURE_ENTRIES = 1 << 20
@@ -27,7 +27,7 @@ class DenseRows(TabulatedRows):
 
     @staticmethod
     def _matrix(spec: OperatorSpec) -> PhiloxMatrix:
-        return PhiloxMatrix(spec.seed, 0, math.prod(spec.shape), spec.distribution)
+        return PhiloxMatrix(spec.key, 0, math.prod(spec.shape), spec.distribution)
 
     @classmethod
     def generate(cls, spec: OperatorSpec, rows: Array, dtype: DTypeLike = np.float64) -> Self:

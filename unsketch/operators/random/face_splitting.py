@@ -16,8 +16,8 @@ from unsketch.lowrank.multilinear import (
     sum_outer_products,
 )
 from unsketch.operators.base import Rows
-from unsketch.operators.kinds import TabulatedRows
 from unsketch.operators.philox import PhiloxMatrix
+from unsketch.operators.random.kinds import TabulatedRows
 from unsketch.spec import OperatorSpec
 
 _MEASURE_ENTRIES = 1 << 22
@@ -38,7 +38,7 @@ class FaceSplittingRows(TabulatedRows):
     def generate(cls, spec: OperatorSpec, rows: Array, dtype: DTypeLike = np.float64) -> Self:
         return cls(
             [
-                PhiloxMatrix(spec.seed, mode, size, spec.distribution).transposed_rows(rows, dtype)
+                PhiloxMatrix(spec.key, mode, size, spec.distribution).transposed_rows(rows, dtype)
                 for mode, size in enumerate(spec.shape)
             ]
         )

@@ -13,6 +13,9 @@ from unsketch.compute.arrays import Array, Shape
 from unsketch.operators.base import Rows
 from unsketch.spec import OperatorSpec
 
+_MANY, _WRITTEN_ENTRIES = 4, 1 << 20
+"""For so many tensors at once, rows with up to so many entries in all are written out."""
+
 
 class SeededRows(Rows):
     """An operator kind: rows that a seed generates."""
@@ -72,6 +75,12 @@ class TabulatedRows(SeededRows):
     @cached_property
     def single(self) -> Self:
         return self.from_tables([table.astype(np.float32, copy=False) for table in self.tables])
+
+    def apply_each(self, tensors: Array) -> Array:
+        if tensors.shape[-1] < _MANY or self.count * math.prod(self.shape) > _WRITTEN_ENTRIES:
+            return super().apply_each(tensors)
+        flat = tensors.reshape(-1, tensors.shape[-1]).astype(self.dtype, copy=False)
+        return np.asarray(self.transposed_matrix().T @ flat)
 
     def take(self, rows: Array | slice) -> Self:
         return self.from_tables([np.ascontiguousarray(table[..., rows]) for table in self.tables])

@@ -1,0 +1,1 @@
+"""A module per family of instruments, with its rows, and what those families share."""
