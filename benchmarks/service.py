@@ -29,8 +29,8 @@ from benchmarks.services import (
 from unsketch import Operator
 from unsketch.jobs.recovery import job_spec
 from unsketch.solvers import recover
-from unsketch_worker.store.intake import Payload
-from unsketch_worker.store.jobs import JobStore, Manifest, Terms
+from unsketch_worker.store.intake import Payload, Terms
+from unsketch_worker.store.jobs import JobStore, Manifest
 
 SMALL = Trial.random(CUBE, {"tucker": 2}, 1050, 0)
 WORKER_CLASSES = ("Worker", "SimpleWorker")

@@ -11,7 +11,7 @@ from starlette.types import ASGIApp
 from unsketch_service import openapi, problems, upkeep
 from unsketch_service.context import Context
 from unsketch_service.middleware import Gate
-from unsketch_service.routes import health, jobs, pages, plans, results
+from unsketch_service.routes import calibrations, health, jobs, pages, plans, results
 
 
 def create_app(context: Context) -> ASGIApp:
@@ -38,7 +38,7 @@ def create_app(context: Context) -> ASGIApp:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.context = context
-    for module in (jobs, results, plans, health):
+    for module in (jobs, results, calibrations, plans, health):
         app.include_router(module.router)
     pages.install(app)
     problems.install(app)

@@ -1,6 +1,7 @@
 """What one API process holds, and how routes get at it, their caller and their job."""
 
 import re
+import shutil
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +15,7 @@ from unsketch_service.settings import Settings
 from unsketch_service.tenants import Tenant, Tenants
 from unsketch_service.uploads.reception import Reception
 from unsketch_service.waiting import WaitingRoom
+from unsketch_worker.store.intake import Terms
 from unsketch_worker.store.jobs import JobStore
 
 _bearer = HTTPBearer(auto_error=False, description="Needed if the server has API keys.")
@@ -26,9 +28,21 @@ class Context:
         """Where the embedded server keeps its files, if that is the one in use."""
         self.store = JobStore(settings.store_url)
         self.tenants = Tenants(settings)
-        self.reception = Reception(settings)
+        self.reception = Reception(settings, self.store.calibrations)
         self.waiting = WaitingRoom(self.store, settings.max_waiting_clients)
         self.metrics = Metrics()
+
+    def terms(self, tenant: Tenant) -> Terms:
+        settings, folder = self.settings, self.store_folder
+        return Terms(
+            max_queued=settings.max_queued_jobs,
+            memory_limit=int(settings.max_job_memory),
+            time_limit=settings.max_job_seconds,
+            retention_seconds=settings.retention_seconds,
+            disk_full=folder is not None
+            and shutil.disk_usage(folder).free < settings.min_free_disk,
+            share=tenant.share,
+        )
 
 
 async def _context(request: Request) -> Context:

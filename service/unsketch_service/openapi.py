@@ -16,6 +16,12 @@ from unsketch_service import forwarding
 
 _REFERENCE = "#/components/schemas/{model}"
 _LINKS = ("self", "events", "cancel", "result", "factors", "diagnostics", "preview")
+_CALIBRATION = {
+    "type": "string",
+    "format": "binary",
+    "description": "A mask, patterns or their order, in any one file that holds tensors.",
+}
+_VARIABLE = {"type": "string", "description": "Which array of the calibration's file."}
 
 
 class JobRequest(JobSpec):
@@ -62,8 +68,10 @@ def submission_body() -> dict[str, Any]:
         "measurements": {
             "type": "string",
             "format": "binary",
-            "description": ".npy, .npz, .mat, HDF5, .xlsx, JSON, CSV or text, or gzip of one.",
+            "description": ".npy, .npz, .mat, HDF5, .xlsx, JSON, CSV or text, or gzip of one. A snapshot may be a TIFF or PNG.",
         },
+        "calibration": _CALIBRATION,
+        "calibration_variable": _VARIABLE,
     }
     content = {
         "application/json": {"schema": _reference("JobRequest"), "examples": _examples()},
@@ -72,6 +80,14 @@ def submission_body() -> dict[str, Any]:
         },
     }
     return {"requestBody": {"required": True, "content": content}}
+
+
+def calibration_body() -> dict[str, Any]:
+    fields = {"calibration": _CALIBRATION, "variable": _VARIABLE}
+    schema = {"type": "object", "properties": fields, "required": ["calibration"]}
+    return {
+        "requestBody": {"required": True, "content": {"multipart/form-data": {"schema": schema}}}
+    }
 
 
 def plan_body() -> dict[str, Any]:
@@ -86,8 +102,7 @@ def _document(app: FastAPI) -> dict[str, Any]:
     _, own = models_json_schema(models, ref_template=_REFERENCE)  # type: ignore[arg-type]
     schemas = document["components"]["schemas"]
     schemas.update(own["$defs"])
-    operator = schemas["OperatorSpec"]
-    schemas["PlannedOperator"] = {**operator, "title": "PlannedOperator", "required": ["shape"]}
+    schemas["PlannedOperator"] = {**schemas["OperatorSpec"], "title": "PlannedOperator"}
     schemas["PlanRequest"]["properties"]["operator"] = _reference("PlannedOperator")
     schemas["Links"] = {
         "title": "Links",

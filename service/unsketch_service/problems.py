@@ -26,6 +26,10 @@ OUTCOME_UNKNOWN = "urn:unsketch:outcome-unknown"
 NO_SUCH_JOB = (
     "There is no such job. It may have expired, been deleted, or belong to another tenant."
 )
+NO_SUCH_CALIBRATION = (
+    "There is no such calibration. It may have expired, been deleted, or belong to another "
+    "tenant. Send it to POST /v1/calibrations."
+)
 
 _log = logging.getLogger("unsketch.api")
 

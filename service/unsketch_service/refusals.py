@@ -1,9 +1,14 @@
 """The store's reasons not to take a job, in words."""
 
+import contextlib
+from collections.abc import Iterator
+
 from fastapi import HTTPException
 from pydantic import ByteSize
 
-from unsketch_service.problems import RETRY_SOON
+from unsketch.errors import invalid
+from unsketch.operators.calibration import POINTER
+from unsketch_service.problems import NO_SUCH_CALIBRATION, RETRY_SOON
 from unsketch_service.tenants import Tenant
 from unsketch_worker.store.intake import RefusedError
 
@@ -11,6 +16,7 @@ _LATER = {"Retry-After": "30"}
 _SHARE = "ask the operator to raise UNSKETCH_TENANT_SHARE."
 _REFUSALS: dict[str, tuple[int, str, dict[str, str] | None]] = {
     "conflict": (409, "This Idempotency-Key was used for a different job. Use a new key.", None),
+    "no calibration": (422, NO_SUCH_CALIBRATION, None),
     "busy": (
         429,
         "The server's queue is full. Try later, or raise UNSKETCH_MAX_QUEUED_JOBS.",
@@ -45,6 +51,16 @@ _REFUSALS: dict[str, tuple[int, str, dict[str, str] | None]] = {
         RETRY_SOON,
     ),
 }
+
+
+@contextlib.contextmanager
+def explaining(tenant: Tenant) -> Iterator[None]:
+    try:
+        yield
+    except RefusedError as refusal:
+        if refusal.reason == "no calibration":
+            raise invalid(POINTER, NO_SUCH_CALIBRATION) from None
+        raise explained(refusal, tenant) from None
 
 
 def explained(refusal: RefusedError, tenant: Tenant) -> HTTPException:

@@ -1,6 +1,6 @@
 """The `unsketch` command."""
 
-from unsketch.cli import jobs, sensing, trial
+from unsketch.cli import jobs, patterns, sensing, trial
 from unsketch.cli.shell import new_app, run
 
 app = new_app(
@@ -12,6 +12,7 @@ for _command in (
     sensing.plan,
     trial.trial,
     sensing.measure,
+    patterns.patterns,
     jobs.recover,
     jobs.submit,
     jobs.status,

@@ -11,7 +11,8 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from unsketch.cli import options
-from unsketch.cli.job_flags import JobFlags, with_job_flags
+from unsketch.cli.job_flags import JobFlags
+from unsketch.cli.operator_flags import with_flags
 from unsketch.cli.shell import printable, show
 from unsketch.client.client import Client
 from unsketch.client.job import DEFAULT_WAIT, Job
@@ -21,11 +22,10 @@ from unsketch.files import MeasurementFile
 from unsketch.files.formats import WRITERS
 from unsketch.files.results import NpyStream
 from unsketch.files.tensors import Output
-from unsketch.sensing.operator import Operator
 from unsketch.spec import Report, Status
 
 
-@with_job_flags
+@with_flags
 def recover(
     flags: JobFlags,
     output: options.TensorOutput,
@@ -38,8 +38,9 @@ def recover(
     as_json: options.AsJson = False,
 ) -> None:
     """Recover a tensor from its measurements, and write it in the format of the output's suffix."""
-    options.protect_input(flags.file, output)
-    spec, file = flags.read()
+    for source in filter(None, [flags.file, flags.operator.calibration]):
+        options.protect_input(source, output)
+    spec, operator, file = flags.read()
     # Mistakes in the slice, the format and the path show before the work, not after it.
     target = Output(output, spec.operator.shape, spec.origin, selection, dtype)
     job_id, on_terminal = None, sys.stderr.isatty()
@@ -47,7 +48,7 @@ def recover(
         if local:
             from unsketch.solvers import recover as recover_here
 
-            operator, solver = Operator(**spec.operator.model_dump()), spec.solver.model_dump()
+            solver = spec.solver.model_dump()
             result = recover_here(
                 operator,
                 file.measurements,
@@ -57,7 +58,7 @@ def recover(
             )
         else:
             with Client(url, retry_for=retry_for) as client:
-                job = client._submit(spec, file.measurements)
+                job = client._submit(spec, file.measurements, operator._calibration)
                 with _outliving(job):
                     job_id, result = job.id, job.result(timeout, progress=on_terminal)
     with busy("writing"):
@@ -74,7 +75,7 @@ def recover(
     show(document, lines, as_json=as_json)
 
 
-@with_job_flags
+@with_flags
 def submit(
     flags: JobFlags,
     url: options.Url = None,
@@ -82,9 +83,9 @@ def submit(
     as_json: options.AsJson = False,
 ) -> None:
     """Queue a job, and print its id."""
-    spec, file = flags.read()
+    spec, operator, file = flags.read()
     with _having_read(file, announce=False), Client(url, retry_for=retry_for) as client:
-        job = client._submit(spec, file.measurements)
+        job = client._submit(spec, file.measurements, operator._calibration)
     print(f"Read {printable(file.summary)}", file=sys.stderr)
     print(job.info.model_dump_json() if as_json else job.id)
 

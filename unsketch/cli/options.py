@@ -11,11 +11,11 @@ from unsketch.files.formats import envi
 from unsketch.files.results import OutputType
 from unsketch.files.stored import quoted
 from unsketch.files.tensors import files_of
-from unsketch.spec import Distribution, Kind, Method
+from unsketch.spec import Distribution, Effort, Kind, Method
 
 RETRY_FOR = 10.0
 """Long enough for a restart, and short enough for someone who forgot to start the server."""
-_OPERATOR, _SOLVER, _FILE, _SERVICE = "Operator", "Solver", "Ambiguous files", "Service"
+OPERATOR_PANEL, _SOLVER, _FILE, _SERVICE = "Operator", "Solver", "Ambiguous files", "Service"
 
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 JobId = Annotated[str, Argument(metavar="ID", help="Or any start of it that is unique.")]
@@ -59,14 +59,14 @@ RetryFor = Annotated[
     float, Option(min=0, help="Seconds to retry a service that is away.", rich_help_panel=_SERVICE)
 ]
 
-Shape = Annotated[str | None, Option(help="As in 40,40,10.", rich_help_panel=_OPERATOR)]
-Seed = Annotated[int | None, Option(help="The operator's seed.", rich_help_panel=_OPERATOR)]
+Shape = Annotated[str | None, Option(help="As in 40,40,10.", rich_help_panel=OPERATOR_PANEL)]
+Seed = Annotated[int | None, Option(help="The operator's seed.", rich_help_panel=OPERATOR_PANEL)]
 OperatorKind = Annotated[
-    Kind | None, Option(show_default="face_splitting", rich_help_panel=_OPERATOR)
+    Kind | None, Option(show_default="face_splitting", rich_help_panel=OPERATOR_PANEL)
 ]
 Entries = Annotated[
     Distribution | None,
-    Option(show_default="gaussian; rademacher for hadamard", rich_help_panel=_OPERATOR),
+    Option(show_default="gaussian; rademacher for hadamard", rich_help_panel=OPERATOR_PANEL),
 ]
 
 Rank = Annotated[
@@ -78,6 +78,14 @@ Detail = Annotated[
     Option(
         help="Recover what low rank misses. true lifts the budget of about two minutes.",
         show_default="auto",
+        rich_help_panel=_SOLVER,
+    ),
+]
+SolverEffort = Annotated[
+    Effort | None,
+    Option(
+        help="For pictures. quick is several times faster.",
+        show_default="thorough",
         rich_help_panel=_SOLVER,
     ),
 ]

@@ -9,6 +9,7 @@ import numpy as np
 from typer import Option
 
 from unsketch.cli import options
+from unsketch.cli.operator_flags import OperatorFlags, with_flags
 from unsketch.cli.shell import show
 from unsketch.client.client import Client
 from unsketch.compute.arrays import REAL_KINDS, Array
@@ -22,11 +23,16 @@ from unsketch.sensing.operator import Operator
 from unsketch.spec import Origin, PlanRequest
 from unsketch.spec.validation import parse
 
+Count = Annotated[
+    str | None, Option("--count", "-m", help="How many patterns: 4000, or a share such as 2%.")
+]
 
+
+@with_flags
 def plan(
     shape: Annotated[str, Option(help="As in 40,40,10.")],
     rank: Annotated[str, Option(help="Tucker: 3 or 6,7,2. CP: cp:3.")],
-    kind: options.OperatorKind = None,
+    operator_flags: OperatorFlags,
     url: Annotated[
         str | None, Option(help="Also ask this server whether it would take the job.")
     ] = None,
@@ -34,7 +40,8 @@ def plan(
     as_json: options.AsJson = False,
 ) -> None:
     """Say how many measurements a tensor of a known rank needs. For real data, use `trial`."""
-    operator = options.given(shape=options.numbers(shape, "--shape", "40,40,10"), kind=kind)
+    sizes = tuple(options.numbers(shape, "--shape", "40,40,10"))
+    operator = Operator(sizes, **{"seed": 0, **operator_flags.fields()}).to_dict()
     request = parse(PlanRequest, {"operator": operator, "rank": options.parse_rank(rank)})
     if url:
         with Client(url, retry_for=retry_for) as client:
@@ -54,37 +61,37 @@ def plan(
     show(answer.model_dump(), lines, as_json=as_json)
 
 
+@with_flags
 def measure(
     tensor: options.Tensor,
     output: options.Output,
-    count: Annotated[
-        str | None, Option("--count", "-m", help="How many: 4000, or a share such as 2%.")
-    ] = None,
+    operator_flags: OperatorFlags,
+    count: Count = None,
     rank: Annotated[
         str | None, Option(help="Instead, as many as `plan` says for this rank.")
     ] = None,
-    seed: Annotated[int | None, Option(show_default="random")] = None,
-    kind: options.OperatorKind = None,
-    distribution: options.Entries = None,
     nodata: options.Nodata = None,
     axes: options.Axes = "",
     variable: options.Variable = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Measure a tensor, and write one file with the measurements and their operator."""
-    if (count is None) == (rank is None):
+    if (count and rank) or not (
+        count or rank or operator_flags.kind in ("walsh", "patterns", "mask")
+    ):
         raise InvalidInputError("Say how many measurements with either --count or --rank.")
-    options.protect_input(tensor, output)
+    for source in filter(None, [tensor, operator_flags.calibration]):
+        options.protect_input(source, output)
     values, origin, gaps = load(tensor, variable, axes, nodata)
-    seed = secrets.randbits(32) if seed is None else seed
-    operator = Operator(values.shape, seed, **options.given(kind=kind, distribution=distribution))
-    if count is None:
-        request = {"operator": operator.to_dict(), "rank": options.parse_rank(rank or "")}
-        total = planned(parse(PlanRequest, request))[0].recommended_measurements
+    operator = with_seed(values.shape, operator_flags.fields(), secrets.randbits(32))
+    if rank:
+        request = {"operator": operator.to_dict(), "rank": options.parse_rank(rank)}
+        patterns = planned(parse(PlanRequest, request))[0].recommended_measurements
     else:
-        total = parse_count(count, values.size)
+        patterns = parse_count(count, operator)
     with replacing(output) as file, busy("measuring"):
-        write_sketch(file, operator, operator.measure(values, total), origin)
+        total = len(readings := operator.measure(values, patterns))
+        write_sketch(file, operator, readings, origin)
     document: dict[str, Any] = {
         "operator": operator.to_dict(),
         "measurements": total,
@@ -95,7 +102,7 @@ def measure(
         "Shape": " x ".join(map(str, values.shape)),
         "Axes": options.describe_axes(values.shape, origin.axes if origin else None),
         "No data": gaps,
-        "Seed": seed,
+        "Seed": operator.seed,
         "Measurements": total,
         "Compression": f"{values.size / total:.1f} to 1",
         "Wrote": output,
@@ -120,11 +127,27 @@ def load(
     return whole, file.origin, note
 
 
-def parse_count(text: str, entries: int) -> int:
+def with_seed(shape: tuple[int, ...], fields: dict[str, Any], seed: int) -> Operator:
+    """The operator, with this seed if it needs one and was given none."""
+    seeded = Operator(shape, **{"seed": seed, **fields})
+    return seeded if seeded._spec.is_generated else Operator(shape, **fields)
+
+
+def full_count(operator: Operator) -> int:
+    """The patterns that would give as many signed readings as there are entries."""
+    return math.prod(operator.shape) // math.prod(operator._instrument.per_pattern)
+
+
+def parse_count(text: str | None, operator: Operator) -> int:
+    if text is None and (every := operator._instrument.all_patterns):
+        return every
+    text = text or ""
     try:
-        total = math.ceil(float(text[:-1]) * entries / 100) if text.endswith("%") else int(text)
+        is_share = text.endswith("%")
+        total = math.ceil(float(text[:-1]) * full_count(operator) / 100) if is_share else int(text)
     except (ValueError, OverflowError):
         total = 0
     if not 0 < total < 2**31:
         raise InvalidInputError("--count must be a number such as 4000, or a share such as 2%.")
+    operator._instrument.check_count(total, "")
     return total

@@ -10,6 +10,7 @@ import numpy as np
 from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError, NotRecoveredError
 from unsketch.sensing.operator import Operator
+from unsketch.spec import Effort
 
 _FIRST_SHARE, _LONGEST_STRIDE = 0.05, 4.0
 _USUAL_SLOPE = -0.6
@@ -22,6 +23,8 @@ MOST_RUNS = 10
 @dataclass(frozen=True)
 class Outcome:
     count: int
+    share: float
+    """Signed readings per entry."""
     seconds: float
     error: float | None = None
     """None if the tensor was not recovered."""
@@ -36,10 +39,14 @@ class Trials:
     """The solver gets only the measurements. The truth is used to judge it afterwards."""
 
     def __init__(
-        self, truth: Array, operator: Operator, plane_of: Callable[[Array], Array]
+        self,
+        truth: Array,
+        operator: Operator,
+        plane_of: Callable[[Array], Array],
+        effort: Effort | None = None,
     ) -> None:
         self._truth, self._operator, self._plane_of = truth, operator, plane_of
-        self._measured = operator.measure(truth, 1)
+        self._measured, self._effort = operator.measure(truth, 0), effort
         self._norm = float(np.linalg.norm(truth.astype(np.float64)))
         if not self._norm:
             raise InvalidInputError("The sample is all zeros. Give one with something in it.")
@@ -49,18 +56,22 @@ class Trials:
     def run(self, count: int) -> Outcome:
         from unsketch.solvers import recover
 
-        if (lacking := count - len(self._measured)) > 0:
-            more = self._operator.measure(self._truth, lacking, start=len(self._measured))
+        each = self._operator._instrument.readings_per_pattern
+        if (known := len(self._measured) // each) < count:
+            more = self._operator.measure(self._truth, count - known, start=known)
             self._measured = np.concatenate([self._measured, more])
+        share = count * math.prod(self._operator._instrument.per_pattern) / self._truth.size
         started = time.perf_counter()
         try:
-            result = recover(self._operator, self._measured[:count])
+            result = recover(self._operator, self._measured[: count * each], effort=self._effort)
         except (NotRecoveredError, InvalidInputError):  # The second is for too few to try.
-            return Outcome(count, time.perf_counter() - started)
+            return Outcome(count, share, time.perf_counter() - started)
         seconds, tensor = time.perf_counter() - started, result.tensor
         miss = max(float(np.linalg.norm(tensor - self._truth)), 1e-16 * self._norm)
         psnr = 20 * math.log10(self._peak * math.sqrt(tensor.size) / miss)
-        return Outcome(count, seconds, miss / self._norm, psnr, self._plane_of(tensor).copy())
+        return Outcome(
+            count, share, seconds, miss / self._norm, psnr, self._plane_of(tensor).copy()
+        )
 
 
 def next_count(outcomes: list[Outcome], error: float, entries: int) -> int | None:

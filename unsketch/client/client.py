@@ -1,11 +1,13 @@
 """The service, from Python."""
 
+import contextlib
 import io
 import os
 import re
 import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
 import httpx2
@@ -18,11 +20,14 @@ from unsketch.display.progress import ProgressOption
 from unsketch.errors import InvalidInputError, JobNotFoundError, WaitTimeoutError
 from unsketch.jobs.recovery import RankLike, as_readings, job_spec, rank_document
 from unsketch.jobs.result import Result
+from unsketch.operators import Calibration
 from unsketch.sensing.operator import Operator
-from unsketch.spec import JobInfo, JobPage, JobSpec, Plan, PlanRequest, Status
+from unsketch.spec import CalibrationInfo, JobInfo, JobPage, JobSpec, Plan, PlanRequest, Status
 from unsketch.spec.validation import parse
 
 DEFAULT_URL = "http://127.0.0.1:8000"
+_MARGIN = timedelta(minutes=10)
+"""A calibration must not expire while the job that names it is being sent."""
 
 
 class Client:
@@ -79,16 +84,22 @@ class Client:
         The fields of the HTTP API's `solver` may be given in `solver`, or as keywords.
         """
         spec = job_spec(operator, rank, {**(solver or {}), **options}, label)
-        return self._submit(spec, measurements, idempotency_key)
+        return self._submit(spec, measurements, operator._calibration, idempotency_key)
 
     def _submit(
-        self, spec: JobSpec, measurements: ArrayLike, idempotency_key: str | None = None
+        self,
+        spec: JobSpec,
+        measurements: ArrayLike,
+        calibration: Calibration | None,
+        idempotency_key: str | None = None,
     ) -> Job:
         key = idempotency_key or str(uuid.uuid4())
         if not (key.isascii() and key.isprintable() and key == key.strip()):
             raise InvalidInputError("An idempotency key is printable ASCII. Use a UUID, say.")
         upload = io.BytesIO()
         np.save(upload, as_readings(measurements))
+        if calibration:
+            self._provide(calibration)
         response = self._connection.request(
             "POST",
             "/v1/jobs",
@@ -97,6 +108,15 @@ class Client:
             files={"measurements": ("measurements.npy", upload.getvalue())},
         )
         return Job(self._connection, answer(JobInfo, response))
+
+    def _provide(self, calibration: Calibration) -> None:
+        """Upload it, unless the server has it with time to spare."""
+        with contextlib.suppress(JobNotFoundError):
+            response = self._connection.request("GET", f"/v1/calibrations/{calibration.id}")
+            if answer(CalibrationInfo, response).expires_at > datetime.now(UTC) + _MARGIN:
+                return
+        files = {"calibration": ("calibration.npy", calibration.to_npy())}
+        self._connection.request("POST", "/v1/calibrations", files=files)
 
     def as_completed(self, jobs: Iterable[Job], timeout: float = DEFAULT_WAIT) -> Iterator[Job]:
         """Yield each job once it has ended, in whatever way, the quick ones first."""

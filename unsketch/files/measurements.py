@@ -1,5 +1,6 @@
 """A file of measurements: a sketch, or any that holds readings."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
@@ -12,11 +13,13 @@ from unsketch.files.decoding import as_utf8
 from unsketch.files.formats import gzipped, json_documents, raw
 from unsketch.files.results import to_npz
 from unsketch.files.stored import Limits, Readings, ReadOptions, Source, StoredArray
+from unsketch.operators import Calibration
 from unsketch.sensing.operator import Operator
 from unsketch.spec import OperatorSpec, Origin
 from unsketch.spec.validation import parse
 
 _SKETCH_FORMAT = 1
+_CALIBRATION = "calibration"
 SKETCH_HEADER = "unsketch"
 """The member of a sketch file that holds its format version and operator, as JSON text."""
 
@@ -29,6 +32,7 @@ class MeasurementFile:
     operator: OperatorSpec | None = None
     """Present if the file says how it was measured."""
     origin: Origin | None = None
+    calibration: Calibration | None = None
 
     def check_operator(self, stated: OperatorSpec) -> None:
         """Refuse an operator that contradicts the file's own."""
@@ -47,16 +51,30 @@ def read_measurements(
     max_readings: int = Limits.readings,
     max_text_cells: int = Limits.cells,
     max_inflated_bytes: int = Limits.inflated_bytes,
+    *,
+    operator: object = None,
 ) -> MeasurementFile:
+    """`operator` has the fields that the user gave, which need not be complete or valid."""
+    fields = operator if isinstance(operator, dict) else {}
+    has_detectors = bool(fields.get("modes")) or fields.get("kind") in ("patterns", "mask")
+    shape = fields.get("shape")
+    has_detectors |= (
+        fields.get("kind") == "walsh" and isinstance(shape, list | tuple) and len(shape) > 2
+    )
     limits = Limits(max_readings, max_text_cells, max_inflated_bytes)
     try:
-        return _read(gzipped.unwrapped(Source(data, options or ReadOptions(), limits)))
+        return _read(
+            gzipped.unwrapped(
+                Source(data, options or ReadOptions(), limits, has_detectors=has_detectors)
+            )
+        )
     except InvalidInputError as error:
         raise (error if error.errors else invalid("/measurements", str(error))) from None
 
 
 def _read(source: Source) -> MeasurementFile:
-    reader = next((r for r in formats.BINARY_READINGS if r.recognises(source)), None)
+    binary = formats.BINARY_READINGS + formats.SNAPSHOTS * source.has_detectors
+    reader = next((r for r in binary if r.recognises(source)), None)
     if reader is None:
         source = replace(source, data=as_utf8(bytes(source.data)))
         reader = next(r for r in formats.TEXT_READINGS if r.recognises(source))
@@ -74,17 +92,22 @@ def _read(source: Source) -> MeasurementFile:
     found = choice.readings(arrays, name, source)
     if (nodata := arrays[name].nodata) is not None:
         found = replace(found, values=np.where(found.values == nodata, np.nan, found.values))
+    calibration = None
+    if SKETCH_HEADER in arrays and _CALIBRATION in arrays:
+        source.limits.check_inflated(math.prod(arrays[_CALIBRATION].shape))
+        calibration = Calibration.of(arrays[_CALIBRATION].load())
     return MeasurementFile(
         found.values,
         _summary(replace(found, place="the sketch") if SKETCH_HEADER in arrays else found),
         parse(OperatorSpec, header.get("operator"), "/operator") if header else None,
         parse(Origin, header["origin"], "/origin") if header.get("origin") else None,
+        calibration,
     )
 
 
 def _summary(found: Readings) -> str:
     lost = int(np.isnan(found.values).sum())
-    start = f"{len(found.values):,} readings from {found.place}"
+    start = f"{found.values.size:,} readings from {found.place}"
     return "; ".join([start, *[f"{lost:,} lost"] * bool(lost), *found.notes])
 
 
@@ -104,4 +127,6 @@ def write_sketch(
     """Write an .npz that holds all that recovery needs."""
     header = {"format": _SKETCH_FORMAT, "operator": operator.to_dict()}
     text = json_syntax.dumps(header | ({"origin": origin.model_dump()} if origin else {}))
-    file.write(to_npz({"measurements": measurements, SKETCH_HEADER: np.array(text.encode())}))
+    arrays = {"measurements": measurements, SKETCH_HEADER: np.array(text.encode())}
+    own = {_CALIBRATION: operator._calibration.array} if operator._calibration else {}
+    file.write(to_npz(arrays | own))

@@ -6,7 +6,7 @@ import os
 import stat
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -20,7 +20,7 @@ from unsketch.files.atomic import replacing
 from unsketch.files.formats import envi, gzipped, numpy_files
 from unsketch.files.measurements import SKETCH_HEADER
 from unsketch.files.results import parse_slice
-from unsketch.files.stored import Buffer, ReadOptions, Source
+from unsketch.files.stored import Buffer, ReadOptions, Source, StoredArray
 from unsketch.spec import Origin
 from unsketch.spec.validation import parse
 
@@ -36,16 +36,8 @@ class TensorFile:
 
 def open_tensor(path: Path, variable: str | None = None, axes: Sequence[str] = ()) -> TensorFile:
     """What is stored uncompressed mostly stays on disk, memory-mapped."""
-    source = gzipped.unwrapped(Source(_contents(path), ReadOptions(variable=variable), path=path))
-    reader = next((reader for reader in formats.TENSORS if reader.recognises(source)), None)
-    if reader is None:
-        raise InvalidInputError(
-            "This is no .npy, .npz, .mat, HDF5, TIFF, ENVI, NIfTI, picture or video file. Save the "
-            "tensor as one."
-        )
-    arrays = reader.arrays(source)
-    if SKETCH_HEADER in arrays:
-        raise InvalidInputError("This file holds measurements already. Use `unsketch recover`.")
+    source = Source(contents(path), ReadOptions(variable=variable), path=path)
+    arrays = arrays_in(source)
     stored = arrays[choice.choose(arrays, source, lambda shape: sum(n > 1 for n in shape) > 1)]
     tensor = np.asanyarray(stored.load())
     facts: dict[str, Any] = dict(stored.origin)
@@ -60,6 +52,20 @@ def open_tensor(path: Path, variable: str | None = None, axes: Sequence[str] = (
     return TensorFile(tensor, origin, math.nan if is_masked else stored.nodata)
 
 
+def arrays_in(source: Source) -> Mapping[str, StoredArray]:
+    source = gzipped.unwrapped(source)
+    reader = next((reader for reader in formats.TENSORS if reader.recognises(source)), None)
+    if reader is None:
+        raise InvalidInputError(
+            "This is no .npy, .npz, .mat, HDF5, TIFF, ENVI, NIfTI, picture or video file. Save the "
+            "tensor as one."
+        )
+    arrays = reader.arrays(source)
+    if SKETCH_HEADER in arrays:
+        raise InvalidInputError("This file holds measurements already. Use `unsketch recover`.")
+    return arrays
+
+
 def _is_kept(name: str, value: Any) -> bool:
     """A file with a nonsensical voxel size, say, can still be measured."""
     try:
@@ -69,7 +75,7 @@ def _is_kept(name: str, value: Any) -> bool:
         return False
 
 
-def _contents(path: Path) -> Buffer:
+def contents(path: Path) -> Buffer:
     if path.is_dir():
         return b""
     with path.open("rb") as file:

@@ -36,7 +36,11 @@ def estimate_bytes(
     """What the job cannot do without. Holding a large operator takes more, and saves time."""
     shape = instrument.shape
     size, held = math.prod(shape), _WORKSPACE + instrument.held_bytes(count)[0]
-    picture = 0 if instrument.is_isotropic else _OPTICAL_BYTES * size + 48 * max(instrument.plane) ** 2 * (len(instrument.plane) == 2)
+    picture = (
+        0
+        if instrument.is_isotropic
+        else _OPTICAL_BYTES * size + 48 * max(instrument.plane) ** 2 * (len(instrument.plane) == 2)
+    )
     if not instrument.is_random:
         return held + picture
     factor_entries = sum(n * r for n, r in zip(shape, ranks, strict=True))

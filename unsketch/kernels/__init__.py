@@ -16,11 +16,23 @@ __all__ = ["Blocks", "Grouping", "are_compiled", "kernels"]
 
 class Kernels(Protocol):
     def shrink_blocks(
-        self, blocks: Blocks, corners: Array, tensor: Array, threshold: float, total: Array, weight: float
+        self,
+        blocks: Blocks,
+        corners: Array,
+        tensor: Array,
+        threshold: float,
+        total: Array,
+        weight: float,
     ) -> float: ...
 
     def shrink_groups(
-        self, grouping: Grouping, noisy: Array, pilot: Array, corners: Array, knee: float, sums: Array
+        self,
+        grouping: Grouping,
+        noisy: Array,
+        pilot: Array,
+        corners: Array,
+        knee: float,
+        sums: Array,
     ) -> None: ...
 
 

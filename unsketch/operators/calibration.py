@@ -1,6 +1,7 @@
 """What no seed can stand for: a measured mask, an instrument's own patterns, or their order."""
 
 import hashlib
+import io
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -33,7 +34,10 @@ class Calibration:
     @classmethod
     def of(cls, given: Any) -> "Calibration":
         array = _real_array(given)
-        digest, types = hashlib.sha256(",".join(map(str, array.shape)).encode() + b";"), _NARROW_TYPES
+        digest, types = (
+            hashlib.sha256(",".join(map(str, array.shape)).encode() + b";"),
+            _NARROW_TYPES,
+        )
         for box in slabs(array.shape, _SLAB_ENTRIES):
             part = np.ascontiguousarray(array[box], "<f8") + 0.0  # That makes -0 into 0.
             if not np.isfinite(part).all():
@@ -52,6 +56,14 @@ class Calibration:
             index_range=tuple(map(int, values.max(axis=0))) if is_index else None,
             values=values,
         )
+
+    @classmethod
+    def from_npy(cls, data: bytes) -> "Calibration":
+        return cls.of(np.load(io.BytesIO(data), allow_pickle=False))
+
+    def to_npy(self) -> bytes:
+        np.save(buffer := io.BytesIO(), self.array)
+        return buffer.getvalue()
 
     @classmethod
     def from_facts(cls, facts: dict[str, Any]) -> "Calibration":

@@ -144,7 +144,9 @@ class Instrument(ABC):
 
     def _misfit(self, readings: Array, hint: str = "") -> InvalidInputError:
         if self.readings_per_pattern == 1:
-            detail = f"Measurements are one row or column, but this array has shape {readings.shape}."
+            detail = (
+                f"Measurements are one row or column, but this array has shape {readings.shape}."
+            )
         else:
             detail = f"They have shape {readings.shape}, but {self._expected()} was expected, or as many flat."
         if readings.shape == self.shape:

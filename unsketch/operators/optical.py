@@ -26,6 +26,8 @@ class Scene:
     """Modes without an order."""
     is_mixed: bool = False
     """Whether a reading adds up slices, so that an early estimate bears the mask's imprint."""
+    may_move: bool = True
+    """False where slices are known to be bands, so that there is nothing to follow."""
     is_positive: bool = False
 
 

@@ -77,7 +77,12 @@ class Operator:
         return self._spec.model_dump(mode="json")
 
     def measure(
-        self, tensor: ArrayLike, count: int | None = None, start: int = 0, *, nodata: ArrayLike | None = None
+        self,
+        tensor: ArrayLike,
+        count: int | None = None,
+        start: int = 0,
+        *,
+        nodata: ArrayLike | None = None,
     ) -> Array:
         """The readings of patterns `start` to `start + count`, as flat float64.
 

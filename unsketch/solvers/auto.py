@@ -32,7 +32,9 @@ def solve(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run
     may_detail = run.options.detail is not False and form is Tucker and ranks is None
     if isinstance(readings.rows, OpticalRows) and may_detail:
         return _optical(readings, readings.rows, run)
-    found = _fit_or_picture(readings, form, ranks, run, may_detail and readings.count >= MIN_READINGS)
+    found = _fit_or_picture(
+        readings, form, ranks, run, may_detail and readings.count >= MIN_READINGS
+    )
     return found if isinstance(found, Pause) else _closed(found)
 
 

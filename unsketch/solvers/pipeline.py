@@ -114,7 +114,9 @@ def _drift(stream: Stream) -> list[str]:
     return [name for name in _DRIFTS if name in found]
 
 
-def _outcome(job: Recovery, run: Run, mended: mending.Mended, doubt: Doubt | None = None) -> Outcome:
+def _outcome(
+    job: Recovery, run: Run, mended: mending.Mended, doubt: Doubt | None = None
+) -> Outcome:
     answer, stream, alignment = mended.answer, mended.stream, mended.alignment
     model, failed = answer.model, answer.verdict == "not_recovered"
     if job.ranks and model.ranks != job.ranks:

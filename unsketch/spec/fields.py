@@ -32,5 +32,3 @@ class Request(BaseModel):
     def _omit_unset(self, handler: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
         # A return annotation would replace the model's own schema in OpenAPI.
         return {name: value for name, value in handler(self).items() if value is not None}
-
-

@@ -115,7 +115,9 @@ class OperatorSpec(Request):
         sizes = [self.shape[mode] for mode in modes]
         if self.kind == "walsh" and len(modes) != 2:
             raise _fault("modes", "Walsh patterns span two modes. Give the picture's two.")
-        if self.kind == "walsh" and not (_are_powers_of_two(sizes) and max(sizes) <= _LONGEST_WALSH):
+        if self.kind == "walsh" and not (
+            _are_powers_of_two(sizes) and max(sizes) <= _LONGEST_WALSH
+        ):
             raise _fault(
                 "shape",
                 f"Walsh patterns need sizes that are powers of two, up to {_LONGEST_WALSH}, but "
@@ -131,7 +133,9 @@ class OperatorSpec(Request):
             raise _fault("fresh", 'No seed changes this order. Leave it out, or use "spread".')
         if (self.kind == "patterns" or self.order == "given") and not self.calibration:
             what = "the (a, b) of each pattern" if self.order else "the patterns"
-            raise _fault("calibration", f"This operator needs {what}. Give them as the calibration.")
+            raise _fault(
+                "calibration", f"This operator needs {what}. Give them as the calibration."
+            )
         if self.order not in (None, "given") and self.calibration:
             raise _fault("order", 'Only the order "given" has a calibration. Set it, or drop that.')
 
@@ -142,7 +146,9 @@ class OperatorSpec(Request):
                 'Hadamard rows are not Gaussian. Leave this out, or say "rademacher".',
             )
         if self.readout and self.distribution == "gaussian":
-            raise _fault("readout", 'This is for patterns of ±1. Use the distribution "rademacher".')
+            raise _fault(
+                "readout", 'This is for patterns of ±1. Use the distribution "rademacher".'
+            )
         sizes = [self.shape[mode] for mode in self.spanned]
         if self.readout and self.kind == "hadamard" and not _are_powers_of_two(sizes):
             raise _fault(

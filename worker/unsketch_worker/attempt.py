@@ -70,9 +70,13 @@ class Attempt:
 
     def _feed(self, assignment: Assignment) -> None:
         self._horse.begin(assignment)
-        for number in range(1, payloads.piece_count(assignment.measurements_bytes)):
+        self._pass_on(self._lease.job_id, "measurements", assignment.measurements_bytes, first=1)
+        self._pass_on(assignment.calibration, "calibration", assignment.calibration_bytes, first=0)
+
+    def _pass_on(self, record_id: str, name: payloads.Name, size: int, first: int) -> None:
+        for number in range(first, payloads.piece_count(size)):
             self._tick()
-            piece = self._insist(partial(self._lease.measurements, number))
+            piece = self._insist(partial(self._lease.piece, record_id, name, number))
             if piece is None:
                 raise self._over("job stopped: no longer ours")
             self._horse.send(piece)

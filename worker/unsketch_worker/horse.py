@@ -28,9 +28,9 @@ class Horse:
     They are `ready`, a field of the record, a piece of a payload, or last `status`.
     """
 
-    def __init__(self, blas_threads: int) -> None:
+    def __init__(self, blas_threads: int, threads: int) -> None:
         self._environment = dict.fromkeys(_THREAD_VARIABLES, str(blas_threads))
-        self.false_starts = 0
+        self._threads, self.false_starts = threads, 0
         """How many in a row have died before they were ready."""
         self._start()
 
@@ -40,6 +40,7 @@ class Horse:
             self._process = start_module(
                 "unsketch_worker.task",
                 theirs.fileno(),
+                self._threads,
                 environment=self._environment,
                 pass_fds=[theirs.fileno()],
             )
@@ -61,9 +62,10 @@ class Horse:
         return self._ready
 
     def begin(self, assignment: Assignment) -> None:
-        """The later pieces of the measurements are to be sent next."""
+        """The later pieces of the measurements are to be sent next, and then the calibration's."""
         terms = (assignment.memory_limit, assignment.time_limit, assignment.packing)
-        self.send(" ".join(map(str, (*terms, assignment.measurements_bytes))).encode())
+        sizes = (assignment.measurements_bytes, assignment.calibration_bytes)
+        self.send(" ".join(map(str, (*terms, *sizes))).encode())
         self.send(assignment.spec)
         self.send(assignment.first_piece)
 

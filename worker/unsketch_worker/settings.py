@@ -20,6 +20,8 @@ class WorkerSettings(BaseSettings):
     """How long a worker that is told to stop may go on with its job."""
     blas_threads: int = Field(1, ge=1)
     """The solver's products are thin, so more workers pay better than more threads."""
+    worker_threads: int | None = Field(None, ge=1, le=1024)
+    """For pictures. Unset, a worker has all cores, or its share if `serve` has started it."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     @field_validator("log_level", mode="before")

@@ -10,6 +10,7 @@ from multiprocessing.connection import Connection
 
 from unsketch.files.results import to_npz
 from unsketch.jobs.recovery import Recovery
+from unsketch.operators import Calibration
 from unsketch.solvers.pipeline import solve
 from unsketch.spec import JobSpec, Progress
 from unsketch_worker.processes import be_expendable, end_with_parent
@@ -25,13 +26,22 @@ _BROKEN = failure(
 )
 
 
-def run(terms: bytes, spec: bytes, data: bytes, send: Callable[[str, bytes], None]) -> None:
+def run(
+    terms: bytes,
+    spec: bytes,
+    data: bytes,
+    calibration: bytes,
+    send: Callable[[str, bytes], None],
+    cores: int,
+) -> None:
     memory_limit, time_limit = map(float, terms.split()[:2])
     packing: payloads.Packing = "gaps" if terms.split()[2] == b"gaps" else "dense"
     asked = JobSpec.model_validate_json(spec)
     solver = asked.solver.model_copy(update={"time_limit": asked.solver.time_limit or time_limit})
     job = Recovery.check(
-        asked.model_copy(update={"solver": solver}), payloads.unpack_measurements(packing, data)
+        asked.model_copy(update={"solver": solver}),
+        payloads.unpack_measurements(packing, data),
+        Calibration.from_npy(calibration) if calibration else None,
     )
     last_sent = 0.0
 
@@ -41,7 +51,7 @@ def run(terms: bytes, spec: bytes, data: bytes, send: Callable[[str, bytes], Non
             last_sent = time.monotonic()
             send("progress", progress.model_dump_json().encode())
 
-    outcome = solve(job, on_progress, memory_limit)
+    outcome = solve(job, on_progress, memory_limit, cores)
     final = Progress(iteration=outcome.report.iterations, residual=outcome.report.residual)
     send("progress", final.model_dump_json().encode())
     send("report", outcome.report.model_dump_json().encode())
@@ -64,13 +74,16 @@ def main() -> None:
         for piece in payloads.pieces(content) if name in payloads.NAMES else [content]:
             pipe.send_bytes(name.encode() + b" " + piece)
 
+    def receive(size: bytes) -> bytes:
+        return b"".join([pipe.recv_bytes() for _ in range(payloads.piece_count(int(size)))])
+
     with contextlib.suppress(EOFError, ConnectionError):
         send("ready", b"")
         while True:
             terms, spec = pipe.recv_bytes(), pipe.recv_bytes()
-            count = payloads.piece_count(int(terms.split()[-1]))
             try:
-                run(terms, spec, b"".join([pipe.recv_bytes() for _ in range(count)]), send)
+                data, calibration = map(receive, terms.split()[-2:])
+                run(terms, spec, data, calibration, send, int(sys.argv[2]))
             except (EOFError, ConnectionError):
                 raise
             except Exception:  # It would fail the same way again, so it is not retried.

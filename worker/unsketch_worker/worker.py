@@ -23,6 +23,7 @@ from rq.serializers import JSONSerializer
 from rq.utils import now
 from rq.worker import BaseWorker, WorkerStatus
 
+from unsketch.compute.threads import usable_cores
 from unsketch.errors import UnsketchError
 from unsketch_worker.attempt import Attempt
 from unsketch_worker.horse import Horse
@@ -125,7 +126,10 @@ def run(settings: WorkerSettings, on_ready: Callable[[], None] = lambda: None) -
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop.handle)
     store = WorkerStore(settings.store_url, settings.lease_seconds)
-    horse, has_rights = Horse(settings.blas_threads), False
+    horse, has_rights = (
+        Horse(settings.blas_threads, settings.worker_threads or usable_cores()),
+        False,
+    )
     _log.info("worker started")
     try:
         while not stop.received:

@@ -8,6 +8,7 @@ import subprocess
 import time
 from collections.abc import Iterator, Sequence
 
+from unsketch.compute.threads import usable_cores
 from unsketch.errors import UnsketchError
 from unsketch_service.access import is_loopback
 from unsketch_service.launcher.embedded import EmbeddedServer
@@ -61,6 +62,9 @@ def running(settings: Settings) -> Iterator[Server]:
             api_arguments.append(embedded.folder)
         else:
             rights.check(settings.store_url)
+
+        share = max(usable_cores() // max(settings.workers, 1), 1)
+        environment["UNSKETCH_WORKER_THREADS"] = str(settings.worker_threads or share)
 
         def start_api(pulse: int) -> subprocess.Popen[bytes]:
             module, shared = "unsketch_service.launcher.api", [pulse, listener.fileno()]

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import logging
 import re
-import shutil
 import time
 from collections.abc import AsyncIterator
 from typing import Annotated
@@ -19,8 +18,6 @@ from unsketch_service import forwarding, openapi, refusals
 from unsketch_service.context import Addressed, Caller, Context, JobAddress, Service, no_such_job
 from unsketch_service.problems import RETRY_SOON, documented
 from unsketch_service.tenants import Tenant
-from unsketch_worker.store.intake import RefusedError
-from unsketch_worker.store.jobs import Terms
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=documented(401, 403, 422, 503))
 
@@ -91,18 +88,6 @@ async def _disconnection(request: Request) -> None:
         pass
 
 
-def _terms(context: Context, tenant: Tenant) -> Terms:
-    settings, folder = context.settings, context.store_folder
-    return Terms(
-        max_queued=settings.max_queued_jobs,
-        memory_limit=int(settings.max_job_memory),
-        time_limit=settings.max_job_seconds,
-        retention_seconds=settings.retention_seconds,
-        disk_full=folder is not None and shutil.disk_usage(folder).free < settings.min_free_disk,
-        share=tenant.share,
-    )
-
-
 @router.post(
     "",
     status_code=202,
@@ -124,13 +109,17 @@ async def submit_job(
     ] = None,
 ) -> JobInfo:
     """Queue the recovery of a tensor from its measurements."""
-    async with context.reception.job(request, tenant) as (job, data):
-        try:
-            info, is_new = await context.store.submit(
-                job, data, tenant.owner, idempotency_key, _terms(context, tenant)
+    store, owner, terms = context.store, tenant.owner, context.terms(tenant)
+    async with context.reception.upload(request, tenant, "job") as upload:
+        assert upload.job
+        with refusals.explaining(tenant):
+            if upload.calibration:
+                await store.calibrations.add(
+                    upload.calibration, upload.payloads["calibration"], owner, terms
+                )
+            info, is_new = await store.submit(
+                upload.job, upload.payloads["measurements"], owner, idempotency_key, terms
             )
-        except RefusedError as refusal:
-            raise refusals.explained(refusal, tenant) from None
     request.state.job_id = info.id
     if is_new:
         _log.info("job accepted", extra={"job_id": info.id})

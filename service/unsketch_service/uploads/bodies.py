@@ -7,21 +7,20 @@ from fastapi import HTTPException, Request
 
 from unsketch_service.settings import Settings
 
+JSON, FORM = "application/json", "multipart/form-data"
 SMALL_BYTES = 1 << 16
 """Any request may hold this much without asking for room. So much JSON parses in milliseconds."""
 _PROGRESS_BYTES = 4096
 """An upload that brings less than this in the time allowed has stalled."""
 
 
-def content_type(request: Request, *, may_be_form: bool) -> str:
+def content_type(request: Request, *accepted: str) -> str:
     header = request.headers.get("content-type", "")
     kind = header.partition(";")[0].strip().lower()
-    if kind == "application/json" or kind.endswith("+json"):
-        return "application/json"
-    if may_be_form and kind == "multipart/form-data":
-        return header
-    alternative = ", or multipart/form-data" if may_be_form else ""
-    raise HTTPException(415, f"Send Content-Type: application/json{alternative}.")
+    kind = JSON if kind.endswith("+json") else kind
+    if kind not in accepted:
+        raise HTTPException(415, f"Send Content-Type: {', or '.join(accepted)}.")
+    return header if kind == FORM else kind
 
 
 class Body:
@@ -73,7 +72,7 @@ class Body:
 
 
 async def small_json(request: Request, settings: Settings) -> bytes:
-    content_type(request, may_be_form=False)
+    content_type(request, JSON)
     body = Body(request, settings)
     await body.receive(SMALL_BYTES)
     if body.size > SMALL_BYTES:

@@ -1,8 +1,8 @@
 """A process that parses uploads. A parser holds the GIL for seconds, and a file can crash one.
 
-Messages are a length and bytes. The API sends a content type, the body in pieces, and an empty
-message. The parser answers with a manifest or a refusal, as JSON. It then gives the packed
-measurements' pieces by their number, until an empty message.
+Messages are a length and bytes. The API sends the subject and content type, the body in pieces, and
+an empty message. The parser may ask what is known of a calibration. It answers with what it has
+packed, or a refusal, as JSON. It then gives pieces by name and number, until an empty message.
 """
 
 import asyncio
@@ -16,15 +16,19 @@ import signal
 import socket
 import struct
 import sys
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from functools import partial
 from multiprocessing.connection import Connection
+from typing import Any, TypeAlias
 
 from unsketch.errors import InvalidInputError, invalid
+from unsketch.operators import Calibration
 from unsketch_service.settings import Settings
 from unsketch_service.uploads import parsing
 from unsketch_worker import logs
 from unsketch_worker.processes import be_expendable, end_with_parent, reap, start_module
 from unsketch_worker.store import payloads
+from unsketch_worker.store.intake import Payload
 from unsketch_worker.store.jobs import Manifest
 
 _LENGTH = struct.Struct("!i")
@@ -32,6 +36,17 @@ _LENGTH = struct.Struct("!i")
 _MAX_SECONDS = 120
 _CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
 _UNREADABLE = "Save it again, or send the measurements as .npy."
+
+
+Finder: TypeAlias = Callable[[str], Awaitable[Calibration | None]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Upload:
+    job: Manifest | None
+    calibration: Calibration | None
+    """One that it brings."""
+    payloads: Mapping[payloads.Name, Payload]
 
 
 class ParserLostError(Exception):
@@ -45,23 +60,34 @@ class Parser:
         self._is_running = False
         self._is_in_step = True
 
-    async def parse(self, content_type: str, body: memoryview) -> Manifest:
+    async def parse(
+        self, subject: parsing.Subject, content_type: str, body: memoryview, find: Finder
+    ) -> Upload:
         if self._is_running and self._process.poll() is not None:
             self.close()
         if not self._is_running:
             await self._start()
         try:
             async with asyncio.timeout(_MAX_SECONDS):
-                answer = json.loads(await self._ask(_messages(content_type, body)))
+                answer = json.loads(await self._ask(_messages(f"{subject} {content_type}", body)))
+                if "named" in answer:
+                    self._is_in_step = False
+                    found = await find(answer["named"])
+                    facts = json.dumps(found and found.facts()).encode()
+                    answer = json.loads(await self._ask(iter([facts])))
         except TimeoutError:
             cause = f"The upload takes more than {_MAX_SECONDS} s to read."
             raise invalid("/measurements", f"{cause} {_UNREADABLE}") from None
         if "refusal" in answer:
             raise InvalidInputError(*answer["refusal"])
-        return Manifest(**answer)
+        return Upload(
+            answer["job"] and Manifest(**answer["job"]),
+            answer["calibration"] and Calibration.from_facts(answer["calibration"]),
+            {name: Payload(n, partial(self._piece, name)) for name, n in answer["sizes"].items()},
+        )
 
-    async def piece(self, number: int) -> bytes:
-        return await self._ask(iter([str(number).encode()]))
+    async def _piece(self, name: str, number: int) -> bytes:
+        return await self._ask(iter([f"{name} {number}".encode()]))
 
     def finish(self) -> None:
         """Let it free the job. One that was interrupted cannot be trusted with the next."""
@@ -101,18 +127,39 @@ class Parser:
         return answer
 
 
-def _messages(content_type: str, body: memoryview) -> Iterator[bytes]:
-    yield content_type.encode("latin-1")
+def _messages(head: str, body: memoryview) -> Iterator[bytes]:
+    yield head.encode("latin-1")
     yield from payloads.pieces(body)
     yield b""
 
 
+def _packed(
+    subject: parsing.Subject,
+    content_type: str,
+    chunks: Iterator[bytes],
+    pipe: Connection,
+    settings: Settings,
+) -> parsing.Packed:
+    contents, facts = parsing.read(subject, content_type, chunks, settings), None
+    if contents.named:
+        pipe.send_bytes(json.dumps({"named": contents.named}).encode())
+        facts = json.loads(pipe.recv_bytes())
+    return parsing.packed(contents, facts and Calibration.from_facts(facts), settings)
+
+
 def _serve_one(pipe: Connection, settings: Settings) -> None:
-    content_type, chunks = pipe.recv_bytes().decode("latin-1"), iter(pipe.recv_bytes, b"")
-    data = memoryview(b"")
+    subject, _, content_type = pipe.recv_bytes().decode("latin-1").partition(" ")
+    chunks, data = iter(pipe.recv_bytes, b""), dict[Any, memoryview]()
     try:
-        manifest, data = parsing.parse(content_type, chunks, settings)
-        answer = dataclasses.asdict(manifest)
+        packed = _packed(
+            "job" if subject == "job" else "calibration", content_type, chunks, pipe, settings
+        )
+        data = packed.data
+        answer: dict[str, Any] = {
+            "job": packed.job and dataclasses.asdict(packed.job),
+            "calibration": packed.calibration and packed.calibration.facts(),
+            "sizes": {name: len(part) for name, part in data.items()},
+        }
     except InvalidInputError as error:
         answer = {"refusal": [str(error), error.errors]}
     except (EOFError, ConnectionError):
@@ -123,8 +170,8 @@ def _serve_one(pipe: Connection, settings: Settings) -> None:
     for _ in chunks:
         pass
     pipe.send_bytes(json.dumps(answer).encode())
-    for number in iter(pipe.recv_bytes, b""):
-        pipe.send_bytes(payloads.piece(data, int(number)))
+    for name, number in map(bytes.split, iter(pipe.recv_bytes, b"")):
+        pipe.send_bytes(payloads.piece(data[name.decode()], int(number)))
 
 
 def main() -> None:

@@ -7,9 +7,10 @@ bytes and its own parsers. An upload that finds no room is simply not read until
 import asyncio
 import contextlib
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import TypeVar
 
 from fastapi import HTTPException, Request
 
@@ -17,9 +18,11 @@ from unsketch_service.problems import RETRY_SOON
 from unsketch_service.settings import Settings
 from unsketch_service.tenants import Tenant
 from unsketch_service.uploads import bodies, parsing
-from unsketch_service.uploads.parser import Parser, ParserLostError
+from unsketch_service.uploads.parser import Finder, Parser, ParserLostError, Upload
+from unsketch_worker.store.calibrations import CalibrationStore
 from unsketch_worker.store.intake import Payload
-from unsketch_worker.store.jobs import Manifest
+
+_T = TypeVar("_T")
 
 _MODEST_BYTES, _MODEST_BUDGET = 1 << 20, 48 << 20
 _PARSERS_PER_LANE = 2
@@ -84,8 +87,8 @@ class _Lane:
 
 
 class Reception:
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, calibrations: CalibrationStore) -> None:
+        self._settings, self._calibrations = settings, calibrations
         self._modest = _Lane(_MODEST_BUDGET, _PARSERS_PER_LANE)
         # A second large upload would gain little by being parsed at once, and hold much memory.
         self._large = _Lane(settings.max_upload_memory, 1)
@@ -93,12 +96,13 @@ class Reception:
         """Parsing holds the GIL, so more would only keep it from the event loop."""
 
     @contextlib.asynccontextmanager
-    async def job(
-        self, request: Request, tenant: Tenant
-    ) -> AsyncIterator[tuple[Manifest, Payload]]:
-        """The request's job and its packed measurements, which last as long as the block."""
-        settings = self._settings
-        kind, body = bodies.content_type(request, may_be_form=True), bodies.Body(request, settings)
+    async def upload(
+        self, request: Request, tenant: Tenant, subject: parsing.Subject
+    ) -> AsyncIterator[Upload]:
+        """What the request brings. Its payloads last as long as the block."""
+        settings, find = self._settings, partial(self._calibrations.find, tenant.owner)
+        kind = bodies.content_type(request, *[bodies.JSON] * (subject == "job"), bodies.FORM)
+        body = bodies.Body(request, settings)
         await body.receive(bodies.SMALL_BYTES)
         async with contextlib.AsyncExitStack() as held:
             held.callback(body.drop)
@@ -112,19 +116,30 @@ class Reception:
                 size = body.declared or settings.max_body_bytes
                 await held.enter_async_context(lane.room(tenant, size))
                 await body.receive(size)
-            elif plain := await self._if_plain(kind, bytes(body.view())):
-                yield plain[0], Payload.of(plain[1])
+            elif plain := await self._if_plain(subject, kind, bytes(body.view()), find):
+                yield plain
                 return
             parser = await held.enter_async_context(lane.parser(tenant))
-            manifest = await parser.parse(kind, body.view())
+            upload = await parser.parse(subject, kind, body.view(), find)
             body.drop()
-            yield manifest, Payload(manifest.measurements_bytes, parser.piece)
+            yield upload
 
-    async def _if_plain(self, kind: str, data: bytes) -> parsing.Packed | None:
-        parse = partial(parsing.parse_if_plain, kind, data, self._settings)
-        if len(data) <= bodies.SMALL_BYTES:
-            return parse()
-        return await asyncio.get_running_loop().run_in_executor(self._thread, parse)
+    async def _if_plain(
+        self, subject: parsing.Subject, kind: str, data: bytes, find: Finder
+    ) -> Upload | None:
+        async def do(work: Callable[[], _T]) -> _T:
+            if len(data) <= bodies.SMALL_BYTES:
+                return work()
+            return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+        contents = await do(partial(parsing.read_if_plain, subject, kind, data, self._settings))
+        if contents is None:
+            return None
+        named = await find(contents.named) if contents.named else None
+        packed = await do(partial(parsing.packed, contents, named, self._settings))
+        return Upload(
+            packed.job, packed.calibration, {k: Payload.of(v) for k, v in packed.data.items()}
+        )
 
     def close(self) -> None:
         for parser in (*self._modest.parsers, *self._large.parsers):

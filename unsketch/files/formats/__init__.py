@@ -48,6 +48,8 @@ class Writer:
 
 _ARRAYS: tuple[Reader, ...] = (numpy_files, hdf5, matlab, matlab4)
 BINARY_READINGS: tuple[Reader, ...] = (xlsx, *_ARRAYS, raw)
+SNAPSHOTS: tuple[Reader, ...] = (tiff, images)
+"""These hold readings too, where an instrument has many detectors."""
 TEXT_READINGS: tuple[Reader, ...] = (octave, printed, json_documents, plain_text)
 """These are given UTF-8. The first that recognises a file reads it."""
 TENSORS: tuple[Reader, ...] = (frames, *_ARRAYS, tiff, images, nifti, envi, video)

@@ -147,7 +147,7 @@ def _table(items: list[Any], source: Source, lines: Sequence[int] = ()) -> Store
         are_records = any(isinstance(item, dict) for item in items)
         noun = "line" if lines else "record"
         table = replace(table, names=names if are_records else [""] * len(names), noun=noun)
-        return readings.read(table, source.options, source.limits)
+        return readings.read(table, source.options, source.limits, source.has_detectors)
 
     return StoredArray((len(items),), load)
 

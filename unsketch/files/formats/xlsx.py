@@ -60,4 +60,4 @@ def _grid(rows: list[list[str]], source: Source) -> Grid:
 
 
 def _read(table: Grid, source: Source) -> Readings:
-    return readings.read(table, source.options, source.limits)
+    return readings.read(table, source.options, source.limits, source.has_detectors)

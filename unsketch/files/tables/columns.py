@@ -108,6 +108,14 @@ def choose(grid: Grid, block: Block, options: ReadOptions) -> tuple[Column, list
     return chosen, counters
 
 
+def side_by_side(grid: Grid, block: Block, options: ReadOptions) -> list[Column]:
+    """The columns of values, if there are several, less any counter or clock that leads them."""
+    columns = [Column(grid, block, k, options) for k in block.pattern.numbers]
+    while columns and columns[0].role in ("index", "time", "index or time"):
+        columns.pop(0)
+    return columns if len(columns) > 1 and not options.column else []
+
+
 def _named(every: list[Column], allowed: list[Column], name: str | None) -> Column:
     name = (name or "").strip()
     found = [column for column in every if name in column.names]

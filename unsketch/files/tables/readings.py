@@ -21,7 +21,7 @@ _MANY = 50
 even under a header."""
 
 
-def read(grid: Grid, options: ReadOptions, limits: Limits) -> Readings:
+def read(grid: Grid, options: ReadOptions, limits: Limits, has_detectors: bool = False) -> Readings:
     numbers = grid.count(grid.cells.are_numbers[:-1])
     if not numbers.any():
         raise InvalidInputError("The file holds no numbers. Give one reading per line.")
@@ -32,6 +32,8 @@ def read(grid: Grid, options: ReadOptions, limits: Limits) -> Readings:
         numbers = grid.count(grid.cells.are_numbers[:-1])
     block = blocks.find(grid, numbers > 0, options)
     del numbers
+    if has_detectors and (several := columns.side_by_side(grid, block, options)):
+        return _matrix(grid, block, several, options)
     chosen, counters = columns.choose(grid, block, options)
     _refuse_a_total(chosen)
     notes = _skipped(grid, block, options)
@@ -45,6 +47,13 @@ def read(grid: Grid, options: ReadOptions, limits: Limits) -> Readings:
         place += f"column {quoted(chosen.name) if chosen.names else chosen.name}, "
     span = grid.lines[block.rows[[0, -1]]]
     return Readings(values, f"{place}{grid.noun}s {span[0]} to {span[1]}", tuple(notes))
+
+
+def _matrix(grid: Grid, block: Block, several: list[Column], options: ReadOptions) -> Readings:
+    """Whether it has the right shape is for the operator to say."""
+    values, span = np.stack([c.values for c in several], axis=1), grid.lines[block.rows[[0, -1]]]
+    place = f"{len(several)} columns, {grid.noun}s {span[0]} to {span[1]}"
+    return Readings(values, place, tuple(_skipped(grid, block, options)))
 
 
 def _lying_rows(grid: Grid, numbers: Array, options: ReadOptions) -> list[int]:

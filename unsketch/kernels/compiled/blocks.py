@@ -125,7 +125,9 @@ def _multiply(
         with code.when(is_short & length.equals(size)), code.loop(fibres) as fibre:
             vectors = [(source + fibre * across).vector(along * k) for k in range(size)]
             for row in range(size):
-                first, *terms = ((matrices + start)[row * size + k] * v for k, v in enumerate(vectors))
+                first, *terms = (
+                    (matrices + start)[row * size + k] * v for k, v in enumerate(vectors)
+                )
                 (target + fibre * out_across)[out_along * row] = sum(terms, first)
     tall, wide = (4, 4) if accumulators() >= 16 else (2, 2)
     is_long = (start >= 0) & is_short.equals(0)

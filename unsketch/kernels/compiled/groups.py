@@ -89,7 +89,9 @@ def _write(
             with code.loop(size * size, LANES) as entry:
                 removal[entry] = gram.vector(entry) * shift
         with code.when(by_pilot.equals(0)):
-            multiply(code, gram, gram, removal, (size, size, size), finish=lambda v: v * shift * shift)
+            multiply(
+                code, gram, gram, removal, (size, size, size), finish=lambda v: v * shift * shift
+            )
         multiply(code, stack, removal, noise, (members, size, size))
         with code.loop(members) as member:
             removed, counts = change + places[member], cover + places[member]
@@ -131,7 +133,10 @@ def _distances(
         sums = [Variable(code.zeros()) for _ in range(_ROWS)]
         with code.loop(clip.patch_height, RUN) as y, code.loop(clip.patch_width) as x:
             within = y * clip.width + x
-            patch, window = clip.pixels + (own + within), clip.pixels + (origin + row * clip.width + within)
+            patch, window = (
+                clip.pixels + (own + within),
+                clip.pixels + (origin + row * clip.width + within),
+            )
             references = [patch[clip.width * k] for k in range(RUN)]
             for line in range(_ROWS + RUN - 1):
                 candidates = window.vector(clip.width * line)
@@ -148,7 +153,13 @@ def _distances(
 
 
 def _nearest(
-    code: Code, keys: Memory, count: Value, members: Value, origins: Memory, width: Value, places: Memory
+    code: Code,
+    keys: Memory,
+    count: Value,
+    members: Value,
+    origins: Memory,
+    width: Value,
+    places: Memory,
 ) -> None:
     low, high, bar, below = (Variable(code.constant(n)) for n in (0, 2**31 - 1, 0, 0))
     with code.during(lambda: (below.value < members) | (below.value > members)):

@@ -60,7 +60,9 @@ class SliceRows(OpticalRows):
         return table
 
     def _rows_of(self, units: Array, count: int) -> Self:
-        rows = self.on(self.slices.with_count(count), (units[:, None] * count + np.arange(count)).ravel())
+        rows = self.on(
+            self.slices.with_count(count), (units[:, None] * count + np.arange(count)).ravel()
+        )
         rows.is_condensed = True
         return rows
 

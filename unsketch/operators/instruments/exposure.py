@@ -33,7 +33,9 @@ class Exposure:
         """A view (y, x, snapshot, slice) of the reading that each entry goes into."""
         first, (down, across, onward) = snapshots[:, self.moves[0] :], snapshots.strides
         shape = (*self.mask.shape[:2], snapshots.shape[2], self.depth)
-        return as_strided(first, shape, (down, across, onward, self.shift * across), writeable=False)
+        return as_strided(
+            first, shape, (down, across, onward, self.shift * across), writeable=False
+        )
 
     def _bands(self, snapshots: int) -> list[slice]:
         return list(spans(len(self.mask), _BAND_ENTRIES // (self.width * self.depth * snapshots)))
@@ -41,7 +43,9 @@ class Exposure:
     def apply(self, tensor: Array) -> Array:
         """From (y, x, slices) to (y, width, snapshots)."""
         split = tensor.reshape(*tensor.shape[:2], -1, self.depth)
-        snapshots = np.zeros((len(split), self.width, split.shape[2]), np.result_type(split, self.mask))
+        snapshots = np.zeros(
+            (len(split), self.width, split.shape[2]), np.result_type(split, self.mask)
+        )
 
         def add(band: slice) -> None:
             masked = split[band] * self.mask[band, :, None]

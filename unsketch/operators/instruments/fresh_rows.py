@@ -53,13 +53,18 @@ class FreshRows(Rows):
         return self._parts[0].tail_order + 1  # Slices differ in size.
 
     def _scaled(self, values: Array) -> Array:
-        return np.asarray((values - values.mean(axis=0) if self._is_centred else values) * self._gain)
+        return np.asarray(
+            (values - values.mean(axis=0) if self._is_centred else values) * self._gain
+        )
 
     def apply(self, tensor: Array) -> Array:
         return self.apply_each(tensor[..., None])[:, 0]
 
     def apply_each(self, tensors: Array) -> Array:
-        stack, values = self._slices.stacked(tensors), np.empty((self.count, tensors.shape[-1]), self.dtype)
+        stack, values = (
+            self._slices.stacked(tensors),
+            np.empty((self.count, tensors.shape[-1]), self.dtype),
+        )
         stack = np.ascontiguousarray(np.moveaxis(stack, -2, 0), self.dtype)
         for k in self._used:
             values[self._positions[k]] = self._scaled(self._parts[k].apply_each(stack[k]))

@@ -69,8 +69,12 @@ class Mask(Instrument):
     def _signed(self, tensor: Array, start: int, count: int) -> Array:
         exposure = Exposure(self._mask, self._shift, self.depth)
         snapshots = np.empty((*self.per_pattern, count))
-        for k, first in enumerate(range(start * self.depth, (start + count) * self.depth, self.depth)):
-            snapshots[..., k : k + 1] = exposure.apply(tensor[..., first : first + self.depth].astype(float))
+        for k, first in enumerate(
+            range(start * self.depth, (start + count) * self.depth, self.depth)
+        ):
+            snapshots[..., k : k + 1] = exposure.apply(
+                tensor[..., first : first + self.depth].astype(float)
+            )
         return snapshots
 
     def layout(self, readings: int) -> Shape | None:
@@ -110,4 +114,6 @@ class Mask(Instrument):
         )
 
     def doubt(self, signed: Array) -> Doubt | None:
-        return mask_checks.doubt(self._exposure, signed.reshape(*self.per_pattern, -1), self.mistakes())
+        return mask_checks.doubt(
+            self._exposure, signed.reshape(*self.per_pattern, -1), self.mistakes()
+        )

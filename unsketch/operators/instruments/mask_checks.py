@@ -68,7 +68,10 @@ def doubt(exposure: Exposure, values: Array, mistakes: str) -> Doubt | None:
     rivals = {name: snapshots.imprint(rival) for name, rival in _rivals(exposure, snapshots)}
     name = max(rivals, key=lambda name: rivals[name].correlation)
     best = rivals[name]
-    if best.slope > max(_CLEARLY * best.doubt, _ABSENT) and best.correlation > _BETTER * own.correlation:
+    if (
+        best.slope > max(_CLEARLY * best.doubt, _ABSENT)
+        and best.correlation > _BETTER * own.correlation
+    ):
         message = f"The readings fit the mask far better {name}. Correct that, and send them again."
         return Doubt(message, is_absent or best.correlation > 2 * own.correlation)
     if is_absent:

@@ -76,7 +76,9 @@ class MaskRows(OpticalRows):
     def scene(self, values: Array) -> Scene:
         is_dark = values < -0.05 * np.abs(values).mean()
         is_positive = is_dark.mean() < _NEGATIVE_SHARE and self._exposure.mask.min() > -0.2
-        return Scene((0, 1), is_mixed=True, is_positive=bool(is_positive))
+        return Scene(
+            (0, 1), is_mixed=True, may_move=not self._exposure.shift, is_positive=bool(is_positive)
+        )
 
     def hidden(self, rng: np.random.Generator) -> Array:
         open_ = np.flatnonzero(self._norms > 0.1 * self._norms.mean())
@@ -121,14 +123,20 @@ class MaskRows(OpticalRows):
 
     def _spectrum(self, picture: Array, values: Array, before: Array) -> Array:
         exposure, some = self._exposure, slice(None, None, self.count // _SPECTRUM_PIXELS + 1)
-        y, landed, snapshot = (k[:, None] for k in np.unravel_index(self._numbers[some], self._layout))
+        y, landed, snapshot = (
+            k[:, None] for k in np.unravel_index(self._numbers[some], self._layout)
+        )
         x = landed - exposure.moves
         inside, x = (x >= 0) & (x < self.shape[1]), x.clip(0, self.shape[1] - 1)
         masks = np.broadcast_to(exposure.mask, (*self.shape[:2], exposure.depth))
-        design = (masks[y, x, np.arange(exposure.depth)] * picture[y, x, snapshot] * inside).astype(float)
+        design = (masks[y, x, np.arange(exposure.depth)] * picture[y, x, snapshot] * inside).astype(
+            float
+        )
         gram = design.T @ design
         ridge = 1e-3 * gram.diagonal().mean() + 1e-300
-        spectrum = np.linalg.solve(gram + ridge * np.eye(len(gram)), design.T @ values[some] + ridge * before)
+        spectrum = np.linalg.solve(
+            gram + ridge * np.eye(len(gram)), design.T @ values[some] + ridge * before
+        )
         spectrum = spectrum.clip(min=0) if spectrum.max() > 0 else before
         return np.asarray(spectrum / spectrum.mean(), np.float32)
 

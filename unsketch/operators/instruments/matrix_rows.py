@@ -177,7 +177,11 @@ class MatrixRows(SliceRows):
         is_hidden = np.isin(rows.units(), units)
         without = rows.take(~is_hidden).start(values[~is_hidden], None)
         theirs = np.mean((values - rows.apply(without))[is_hidden].reshape(-1, count) ** 2, axis=1)
-        ours = np.sum((misses * np.broadcast_to(problem.weights, self.count)[hidden]).reshape(len(units), -1) ** 2, axis=1)
+        ours = np.sum(
+            (misses * np.broadcast_to(problem.weights, self.count)[hidden]).reshape(len(units), -1)
+            ** 2,
+            axis=1,
+        )
         # A few patterns may miss by far more than the rest. They must not decide alone.
         weights = 1 / (1 + theirs / (4 * np.median(theirs) + 1e-300))
         ratio = float(ours @ weights / (theirs @ weights + 1e-300))

@@ -26,7 +26,10 @@ class Scrambled(Instrument):
     def __init__(self, spec: OperatorSpec, calibration: Calibration | None) -> None:
         super().__init__(spec, calibration)
         self.kind = random.KINDS[spec.kind]
-        self.works_on_factors, self.sweeps_per_row = self.kind.works_on_factors, self.kind.sweeps_per_row
+        self.works_on_factors, self.sweeps_per_row = (
+            self.kind.works_on_factors,
+            self.kind.sweeps_per_row,
+        )
 
     @property
     def pattern_limit(self) -> float:
@@ -75,7 +78,11 @@ class ScrambledSlices(Scrambled):
         """That of one slice. Along a single mode, face-splitting rows are dense ones."""
         seed = (self.spec.key + number * self.is_isotropic) % SEEDS
         is_dense = len(self.plane) == 1 and self.spec.kind == "face_splitting"
-        fields = {"shape": self.plane, "seed": seed, "kind": "dense" if is_dense else self.spec.kind}
+        fields = {
+            "shape": self.plane,
+            "seed": seed,
+            "kind": "dense" if is_dense else self.spec.kind,
+        }
         return self.spec.model_copy(update=fields)
 
     def patterns(self, start: int, count: int) -> Array:

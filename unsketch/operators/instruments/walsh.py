@@ -135,7 +135,9 @@ class Walsh(Instrument):
         for fresh in {False, self._slices.count > 1}:
             fields = {"order": "spread", "fresh": fresh, "calibration": None}
             name = f'"spread" with seed {self.spec.key} and "fresh" {str(fresh).lower()}'
-            rivals[f"they fit {name}"] = Walsh(self.spec.model_copy(update=fields), None)._places(count)
+            rivals[f"they fit {name}"] = Walsh(self.spec.model_copy(update=fields), None)._places(
+                count
+            )
         rivals['they fit "coarse_first"'] = walsh_orders.coarse_first(self.plane, count)[:, None]
         stated = self._places(count)[:, 0] if self.calibration else raster
         rows, columns = np.divmod(stated, self.plane[1])

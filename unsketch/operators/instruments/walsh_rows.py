@@ -28,6 +28,8 @@ _STEPS, _TOLERANCE = 20, 3e-3
 _FINE_SHARE = 0.6
 """Of the patterns shown. Hiding a coarser one would cost much, and say nothing of the unshown."""
 _ROWS_PER_BAND = 60
+_COMPANY, _MISSED_ALONE = 7, 0.8
+"""Of a pattern with none shown in a square this wide around it, this share is missed."""
 _SHUFFLES = 24
 
 
@@ -139,7 +141,10 @@ class WalshRows(SliceRows):
         floor = 1e-5 * diagonal * (self._repeats > 1)
         if noise is not None:  # The mean is far above any law for the rest, and is never shrunk.
             floor = floor + noise**2 / levels[self._slice] * (self._places > 0)
-        floor, diagonal = floor.astype(np.float32), (diagonal * self._repeats + floor).astype(np.float32)
+        floor, diagonal = (
+            floor.astype(np.float32),
+            (diagonal * self._repeats + floor).astype(np.float32),
+        )
         means = self._per_slice(self.multipliers(values) * (self._places == 0))
 
         def as_table(flat: Array) -> Array:
@@ -171,16 +176,34 @@ class WalshRows(SliceRows):
         else:
             misses = misses**2
         expected[self._slice, self._places] = expected[:, 0] = 0
-        # The share that is missed changes with frequency, so it is taken band by band.
-        key = _variances(plane, smoothness.USUAL_FALL)
-        own, bands = key[self._places[hidden]], len(np.unique(self._repeat_units()[hidden]))
-        edges = np.quantile(own, np.linspace(0, 1, max(bands // _ROWS_PER_BAND, 1) + 1)[1:-1]) if bands else []
-        band, weights = np.searchsorted(edges, own), worth[self._slice[hidden]]
-        missed = np.bincount(band, weights * misses, len(edges) + 1)
-        offered = np.bincount(band, weights * shown[hidden], len(edges) + 1)
-        shares = np.divide(missed, offered, out=np.ones(len(missed)), where=offered > 0)
-        shares = shares.clip(min=0 if noise is None else 0.5)
-        return (error + float(worth @ expected @ shares[np.searchsorted(edges, key)])) / self._size
+        shares = self._missed_shares(
+            hidden, worth[self._slice[hidden]] * np.stack([misses, shown[hidden]])
+        )
+        shares = shares if noise is None else shares.clip(min=_MISSED_ALONE / 2)
+        return (error + float(worth @ expected @ shares)) / self._size
+
+    def _missed_shares(self, hidden: Array, powers: Array) -> Array:
+        """Per place. `powers` has what was missed of each hidden row, and what was expected of it.
+
+        The share changes with frequency, so it is taken band by band. And a hidden pattern among
+        shown ones is far easier to guess than one with none around it.
+        """
+        from scipy.ndimage import uniform_filter
+
+        key, places = _variances(self.slices.plane, smoothness.USUAL_FALL), self._places[hidden]
+        count = max(len(np.unique(self._repeat_units()[hidden])) // _ROWS_PER_BAND, 1)
+        edges = np.quantile(key[places], np.arange(1, count) / count)
+        bands = np.searchsorted(edges, key)
+        is_shown = np.bincount(self._places, minlength=self._size).reshape(self.slices.plane) > 0
+        company = uniform_filter(is_shown.astype(float), _COMPANY).ravel().clip(min=0)
+        missed, expected, usual, rows = (
+            np.bincount(bands[places], weights, count) + 1e-300
+            for weights in (*powers, company[places], None)
+        )
+        likeness = np.minimum(company * (rows / usual)[bands], 1)
+        return np.asarray(
+            _MISSED_ALONE * ((missed / expected).clip(1e-9)[bands] / _MISSED_ALONE) ** likeness
+        )
 
     def blind_spot(self) -> str | None:
         words = []

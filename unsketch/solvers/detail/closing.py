@@ -40,9 +40,13 @@ def answer(picture: Picture) -> Answer:
     readings, outliers = picture.readings, picture.outliers
     with deadline.within(math.inf):
         spectra = Spectra(picture.tensor, picture.bases)
-        model = spectra.truncated(spectra.ranks(max_loss=(_COMPRESSION_LOSS * picture.least_error) ** 2))
+        model = spectra.truncated(
+            spectra.ranks(max_loss=(_COMPRESSION_LOSS * picture.least_error) ** 2)
+        )
         rows = readings.rows.single if picture.tensor.dtype == np.float32 else readings.rows
-        predictions = rows.predict(model.with_parameters([p.astype(picture.tensor.dtype) for p in model.parameters]))
+        predictions = rows.predict(
+            model.with_parameters([p.astype(picture.tensor.dtype) for p in model.parameters])
+        )
     residuals, values = (
         root_mean_square(np.delete(part, outliers))
         for part in (readings.values - picture.offset - predictions, readings.values)

@@ -47,7 +47,7 @@ _STILL_RECIPE = Recipe(tuple(Grouping(h, w, 16) for h, w in ((8, 4), (4, 8))), 6
 _MIXED_RECIPE = Recipe(tuple(Grouping(h, w, 64) for h, w in _SHAPES), 16, 1.0, 0.8)
 _MIXED_BLOCKS = (8, 8)
 _MIXED_FRAME_THRESHOLD = 0.4
-_MIXED_PILOT = 'last'
+_MIXED_PILOT = "last"
 
 
 class Denoiser:
@@ -67,11 +67,15 @@ class Denoiser:
         self, noisy: Array, threshold: float, estimate: Array, error: float, judge: Judge | None
     ) -> float:
         """Overwrite the last `estimate` with the next. Gives the mean slope."""
-        self._learn(estimate if self._calls > 1 or self._scene.is_mixed else noisy, threshold, error)
+        self._learn(
+            estimate if self._calls > 1 or self._scene.is_mixed else noisy, threshold, error
+        )
         clip = self._clip(noisy.shape)
         is_mixed = self._scene.is_mixed
-        pilot = clip.frames(estimate) if clip and is_mixed and _MIXED_PILOT == 'last' else None
-        slope = self._shrink_frames(noisy, threshold * (_MIXED_FRAME_THRESHOLD if is_mixed and clip else 1), estimate)
+        pilot = clip.frames(estimate) if clip and is_mixed and _MIXED_PILOT == "last" else None
+        slope = self._shrink_frames(
+            noisy, threshold * (_MIXED_FRAME_THRESHOLD if is_mixed and clip else 1), estimate
+        )
         if clip:
             self._blend_groups(clip, noisy, threshold, estimate, pilot, judge)
         self._calls += 1
@@ -120,7 +124,7 @@ class Denoiser:
         """None unless groups are due."""
         is_early = self._calls < _GROUPS_FROM and not self._scene.is_mixed
         has_failed = len(self._gains) == _TRIAL_TURNS and np.mean(self._gains) < _WORTHWHILE
-        if is_early or has_failed:
+        if is_early or has_failed or not self._scene.may_move:
             return None
         spatial = [k for k in range(len(shape)) if k not in self._unordered]
         spatial.sort(key=lambda k: (k in self._contenders[0], -shape[k]))
@@ -137,14 +141,30 @@ class Denoiser:
         return clip
 
     def _recipe(self, frames: Shape) -> Recipe:
-        return _MIXED_RECIPE if self._scene.is_mixed else _RECIPE if frames[0] > 1 else _STILL_RECIPE
+        return (
+            _MIXED_RECIPE if self._scene.is_mixed else _RECIPE if frames[0] > 1 else _STILL_RECIPE
+        )
 
     def _blend_groups(
-        self, clip: Clip, noisy: Array, threshold: float, estimate: Array, pilot: Array | None, judge: Judge | None
+        self,
+        clip: Clip,
+        noisy: Array,
+        threshold: float,
+        estimate: Array,
+        pilot: Array | None,
+        judge: Judge | None,
     ) -> None:
         base = clip.frames(estimate)
         pilot = base if pilot is None else pilot
-        change = groups.change(self._recipe(base.shape), self._calls, clip.frames(noisy), pilot, base, threshold, self._run.rng)
+        change = groups.change(
+            self._recipe(base.shape),
+            self._calls,
+            clip.frames(noisy),
+            pilot,
+            base,
+            threshold,
+            self._run.rng,
+        )
         on_trial = judge and len(self._gains) < 100
         before = judge(estimate) if judge and on_trial else None
         clip.add(change, estimate)

@@ -66,12 +66,16 @@ class Clip:
         mixed = multi_mode_product(tensor, [self.mixtures.get(k) for k in range(tensor.ndim)])
         moved = self._moved(mixed)
         frames = np.empty(moved.shape, np.float32)
-        threads.each(lambda band: np.copyto(frames[..., band, :], moved[..., band, :]), _bands(moved))
+        threads.each(
+            lambda band: np.copyto(frames[..., band, :], moved[..., band, :]), _bands(moved)
+        )
         return frames.reshape(-1, *moved.shape[-2:])
 
     def add(self, frames: Array, tensor: Array, sign: int = 1) -> None:
         moved, spread = self._moved(tensor), np.full((1,) * tensor.ndim, sign, np.float32)
-        spread = multi_mode_product(spread, [self.mixtures[k].T if k in self.mixtures else None for k in range(tensor.ndim)])
+        spread = multi_mode_product(
+            spread, [self.mixtures[k].T if k in self.mixtures else None for k in range(tensor.ndim)]
+        )
         spread = self._moved(spread)
         frames = frames.reshape([n // k for n, k in zip(moved.shape, spread.shape, strict=True)])
 
@@ -86,18 +90,29 @@ def _bands(frames: Array) -> Iterator[slice]:
 
 
 def change(
-    recipe: Recipe, turn: int, noisy: Array, pilot: Array, base: Array, threshold: float, rng: np.random.Generator
+    recipe: Recipe,
+    turn: int,
+    noisy: Array,
+    pilot: Array,
+    base: Array,
+    threshold: float,
+    rng: np.random.Generator,
 ) -> Array:
     """What blending in the groups of `noisy` adds to `base`. They are matched in `pilot`."""
     fitting = [grouping for grouping in recipe.groupings if grouping.fits(noisy.shape)]
     grouping, shrink = fitting[turn % len(fitting)], kernels().shrink_groups
     knee = recipe.knee * grouping.noise_edge * threshold**2
-    sums, corners = np.zeros((2, *noisy.shape), np.float32), _corners(noisy.shape, grouping, recipe.stride, rng)
+    sums, corners = (
+        np.zeros((2, *noisy.shape), np.float32),
+        _corners(noisy.shape, grouping, recipe.stride, rng),
+    )
 
     def shrink_tile(some: Array) -> None:
         first = max(int(some[:, 0].min()) - MOST_FRAMES, 0)
         near = slice(first, int(some[:, 0].max()) + MOST_FRAMES)
-        shrink(grouping, noisy[near], pilot[near], some - np.int32([first, 0, 0]), knee, sums[:, near])
+        shrink(
+            grouping, noisy[near], pilot[near], some - np.int32([first, 0, 0]), knee, sums[:, near]
+        )
 
     for tiles in _tiles(corners, noisy.shape):
         threads.each(shrink_tile, tiles)
@@ -116,7 +131,11 @@ def _corners(shape: Shape, grouping: Grouping, stride: int, rng: np.random.Gener
     """A grid in each frame, at an offset of its own."""
     lasts = shape[1] - grouping.height, shape[2] - grouping.width
     ys, xs = (
-        (np.arange(0, last + stride, stride) - rng.integers(stride, size=(shape[0], 1)) + stride // 2).clip(0, last)
+        (
+            np.arange(0, last + stride, stride)
+            - rng.integers(stride, size=(shape[0], 1))
+            + stride // 2
+        ).clip(0, last)
         for last in lasts
     )
     grids = np.broadcast_arrays(np.arange(shape[0])[:, None, None], ys[:, :, None], xs[:, None])

@@ -25,7 +25,7 @@ from unsketch.solvers.run import Run
 
 _WARM, _WARM_FROM, _WARM_TO = 20, 0.3, 0.09
 _FALLING, _FINISHING = 60, 10
-_FIRST_MIXED, _LAST_MIXED = 0.6, 0.35
+_FIRST_MIXED, _LAST_MIXED = 0.6, 0.3
 _FIRST, _LAST, _FALLING_PLAIN = 4.0, 1.0, 30
 _SMOOTHING = 0.4
 _WINDOW = 10
@@ -43,7 +43,14 @@ def recover(readings: Readings, rows: OpticalRows, run: Run) -> Picture:
         error, tensor = math.sqrt(squared + problem.error**2), problem.expand(estimate)
     notes = " ".join(filter(None, [problem.rows.blind_spot(), note])) or None
     return Picture(
-        readings, tensor, error, error, problem.rejected, np.empty(0), note=notes, cut_short=run.exhausted
+        readings,
+        tensor,
+        error,
+        error,
+        problem.rejected,
+        np.empty(0),
+        note=notes,
+        cut_short=run.exhausted,
     )
 
 
@@ -65,7 +72,9 @@ class _Descent:
     def __init__(self, problem: Condensed, hidden: Array, start: Array, run: Run) -> None:
         rows, self._hidden, self._run = problem.rows, hidden, run
         self._problem, self._scene = problem, rows.scene(problem.values)
-        self._iteration = Projection(Readings(rows, problem.values), rows, start, self._scene.is_positive)
+        self._iteration = Projection(
+            Readings(rows, problem.values), rows, start, self._scene.is_positive
+        )
         self._iteration.hide(hidden)
         self.denoiser = Denoiser(rows.shape, self._scene, run)
         self._scales = rows.scales()[hidden] if len(hidden) else np.empty(0)
@@ -75,16 +84,24 @@ class _Descent:
         self.misses = self._iteration.residuals[hidden]
         self._first_error = self._error = self._size(self.misses)
         noise = problem.noise
-        self._floor = 0.0 if noise is None else _NOISE_FLOOR * float(np.median(noise * rows.scales()))
+        self._floor = (
+            0.0 if noise is None else _NOISE_FLOOR * float(np.median(noise * rows.scales()))
+        )
         self._is_clean = noise is None
         self._unit = root_mean_square(problem.values)
 
     def _size(self, misses: Array) -> float:
-        return root_mean_square(misses * self._worth)
+        return (
+            float(np.abs(misses * self._worth).sum()) / max(len(misses), 1) * 1.25
+            if self._scene.is_mixed
+            else root_mean_square(misses * self._worth)
+        )
 
     @property
     def has_gained(self) -> bool:
-        return self._error < (_GAIN * self._first_error if not self._scene.is_mixed else self._first_error)
+        return self._error < (
+            _GAIN * self._first_error if not self._scene.is_mixed else self._first_error
+        )
 
     def _judge(self, tensor: Array) -> Array:
         return self._iteration.residuals_of(tensor)[self._hidden] * self._worth
@@ -98,7 +115,11 @@ class _Descent:
             self._warm_up(brightness)
         mean, unseen = iteration.estimate.copy(), iteration.residuals[self._hidden]
         level, errors = self._size(unseen), []
-        first, last, steps = (_FIRST_MIXED * brightness, _LAST_MIXED, _FALLING) if is_mixed else (_FIRST * level, _LAST, _FALLING_PLAIN)
+        first, last, steps = (
+            (_FIRST_MIXED * brightness, _LAST_MIXED, _FALLING)
+            if is_mixed
+            else (_FIRST * level, _LAST, _FALLING_PLAIN)
+        )
         threshold = first
         for count in range(steps):
             if count:
@@ -106,13 +127,14 @@ class _Descent:
                 threshold *= (target / threshold) ** (1 / (steps - count))
             threshold = max(threshold, self._floor)
             denoise = partial(self._denoise, threshold, level, self._judge)
-            if not self._advance(denoise):
+            if not self._advance(denoise, threshold):
                 break
             move(mean, iteration.estimate, _SMOOTHING)
             unseen = unseen + _SMOOTHING * (iteration.residuals[self._hidden] - unseen)
             errors.append(self._size(unseen))
             level = min(level, errors[-1])
-            if TRACE: TRACE(self, mean, threshold, errors[-1])
+            if TRACE:
+                TRACE(self, mean, threshold, errors[-1])
             if errors[-1] < self._error:
                 self._best[...] = mean
                 self._error, self.misses = errors[-1], unseen
@@ -124,10 +146,19 @@ class _Descent:
     def _warm_up(self, brightness: float) -> None:
         smooth = TotalVariation(self._best.shape)
         for weight in (brightness * np.geomspace(_WARM_FROM, _WARM_TO, _WARM)).tolist():
-            if not self._advance(lambda noisy, estimate, weight=weight: smooth(noisy, weight, estimate)):
+            if not self._advance(
+                lambda noisy, estimate, weight=weight: smooth(noisy, weight, estimate), 1e9
+            ):
                 return
 
-    def _denoise(self, threshold: float, level: float, judge: Callable[[Array], Array] | None, noisy: Array, estimate: Array) -> None:
+    def _denoise(
+        self,
+        threshold: float,
+        level: float,
+        judge: Callable[[Array], Array] | None,
+        noisy: Array,
+        estimate: Array,
+    ) -> None:
         self.denoiser(noisy, threshold, estimate, level, judge)
 
     def finish(self) -> Array:
@@ -136,7 +167,9 @@ class _Descent:
             iteration.hide(self._hidden[:0])
             iteration.resume(self._best, self._owed)
         for _ in range(_FINISHING):
-            if not self._advance(partial(self._denoise, self._threshold, self._error, None)):
+            if not self._advance(
+                partial(self._denoise, self._threshold, self._error, None), self._threshold
+            ):
                 break
             move(self._best, iteration.estimate, _SMOOTHING)
         if self._is_clean:
@@ -144,8 +177,8 @@ class _Descent:
                 self._best += iteration.least_change(iteration.residuals_of(self._best))
         return self._best
 
-    def _advance(self, denoise: Callable[[Array, Array], object]) -> bool:
-        if not self._run.step(lambda: self._iteration.advance(denoise)):
+    def _advance(self, denoise: Callable[[Array, Array], object], limit: float) -> bool:
+        if not self._run.step(lambda: self._iteration.advance(denoise, limit)):
             return False
         self._run.record(root_mean_square(self._iteration.residuals) / self._unit)
         return True

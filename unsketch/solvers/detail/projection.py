@@ -21,15 +21,19 @@ from unsketch.operators.optical import OpticalRows
 from unsketch.solvers.readings import Readings
 
 _MOMENTUM, _OWED = 0.7, 0.4
+_KEEP, _HARDEST = 1.0, 1e9
 _PIECE = 1 << 16
 
 
 class Projection:
-    def __init__(self, readings: Readings, rows: OpticalRows, start: Array, is_positive: bool) -> None:
+    def __init__(
+        self, readings: Readings, rows: OpticalRows, start: Array, is_positive: bool
+    ) -> None:
         self._readings, self._rows, self._is_positive = readings, rows, is_positive
         self.estimate, self._before = start, start.copy()
         self.residuals = self._earlier = self.residuals_of(start)
         self.owed = np.zeros(rows.count, np.float32)
+        self._scales = rows.scales()
         self.hide(np.empty(0, int))
 
     def hide(self, hidden: Array) -> None:
@@ -50,12 +54,14 @@ class Projection:
         multipliers = self._seen_rows.multipliers(residuals[self._seen])
         return self._seen_rows.adjoint(multipliers.astype(np.float32, copy=False))
 
-    def advance(self, denoise: Callable[[Array, Array], object]) -> None:
+    def advance(self, denoise: Callable[[Array, Array], object], limit: float) -> None:
         """`denoise` overwrites its second argument, the estimate, with that of the first."""
         ahead = self.residuals + np.float32(_MOMENTUM) * (self.residuals - self._earlier)
         owed = np.zeros_like(ahead)
-        owed[self._seen] = (self.owed + np.float32(_OWED) * ahead)[self._seen]
-        noisy = self.least_change(ahead + owed)
+        owed[self._seen] = (self.owed * np.float32(_KEEP) + np.float32(_OWED) * ahead)[self._seen]
+        bound = (_HARDEST * limit / self._scales).astype(np.float32)
+        owed = owed.clip(-bound, bound)
+        noisy = self.least_change((ahead + owed).clip(-bound, bound))
         extrapolate(noisy, self.estimate, self._before, _MOMENTUM)
         denoise(noisy, self.estimate)
         if self._is_positive:

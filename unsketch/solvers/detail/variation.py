@@ -5,7 +5,6 @@ cosines does from a poor start. Each call makes a few steps of Chambolle's proje
 where the last one ended.
 """
 
-
 import numpy as np
 
 from unsketch.compute import threads

@@ -81,7 +81,9 @@ class Drift:
         """Evidence is sought in what the detectors have in common. Each gets its own amounts."""
         count, found = len(series), set(self.found)
         common = _unit(series.clip(-_CLIP, _CLIP).mean(axis=1))
-        degree, trend = _trend(common, present.any(axis=1), self._bar("offset"), constant=series.shape[1] > 1)
+        degree, trend = _trend(
+            common, present.any(axis=1), self._bar("offset"), constant=series.shape[1] > 1
+        )
         frequencies = _lines(_unit(common - trend), self.frequencies)
         if degree is None and not frequencies:
             return self, series
@@ -91,7 +93,9 @@ class Drift:
         times = np.linspace(-1, 1, count)
         waves = [np.cos(angles), np.sin(angles)]
         # The waves times time let a frequency that is slightly off be put right.
-        basis = np.hstack([legendre.legvander(times, degree or 0), *waves, *(w * times[:, None] for w in waves)])
+        basis = np.hstack(
+            [legendre.legvander(times, degree or 0), *waves, *(w * times[:, None] for w in waves)]
+        )
         fitted = np.zeros_like(series)
         used = basis * present.any(axis=1)[:, None]
         inverse = np.linalg.pinv(used.T @ used, 1e-10, hermitian=True)
@@ -104,7 +108,9 @@ class Drift:
             course = np.linalg.svd(fitted, full_matrices=False)[0][:, :1]
             fitted = course @ (course.T @ fitted)
         offset = self.offset + self.gain * fitted * spread
-        drift = replace(self, offset=offset, frequencies=frequencies or self.frequencies, found=frozenset(found))
+        drift = replace(
+            self, offset=offset, frequencies=frequencies or self.frequencies, found=frozenset(found)
+        )
         rest = (series - fitted) * present
         return drift, rest / _spreads(np.where(present, rest, np.nan))
 
@@ -148,7 +154,9 @@ def _unit(series: Array) -> Array:
     return np.asarray(series / (series.std() or 1))
 
 
-def _trend(series: Array, present: Array, bar: float, *, constant: bool) -> tuple[int | None, Array]:
+def _trend(
+    series: Array, present: Array, bar: float, *, constant: bool
+) -> tuple[int | None, Array]:
     """The degree that the evidence asks for, if any, and that polynomial. The variance is 1."""
     starts = np.unique(np.linspace(0, len(series), _BINS, endpoint=False).astype(int))
     counts = np.add.reduceat(present, starts, dtype=float)
@@ -181,7 +189,9 @@ def _lines(series: Array, known: tuple[float, ...]) -> tuple[float, ...]:
         wave = np.exp(2j * np.pi * frequency * times)
         if abs(amount := np.vdot(wave, series)) ** 2 > bar * count:
             found.append(folded)
-            series = series - np.real(amount * wave) * (2 if 0.5 - folded > 0.5 / count else 1) / count
+            series = (
+                series - np.real(amount * wave) * (2 if 0.5 - folded > 0.5 / count else 1) / count
+            )
 
     for frequency in known:
         take_out(frequency, _FAINT)

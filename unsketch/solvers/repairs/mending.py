@@ -69,7 +69,10 @@ def solve(stream: Stream, method: Method, run: Run) -> Mended:
             if not _replaces(answer, best.answer):
                 break
             # A low-rank fit gains from each correction of drift. A picture soon has its own error.
-            has_halved, best = answer.error < best.answer.error / 2, Mended(answer, stream, alignment)
+            has_halved, best = (
+                answer.error < best.answer.error / 2,
+                Mended(answer, stream, alignment),
+            )
             if not has_halved and (count + 1 >= _ROUNDS or stream.drift):
                 break
     except OutOfTimeError:
@@ -90,7 +93,8 @@ def _first(stream: Stream, method: Method, search: _ShiftSearch, run: Run) -> Me
         if not is_long and (steadied := _without_drift(stream, stream.values, is_blind=True)):
             return Mended(finished(method(steadied.readings(alignment.rows))), steadied, alignment)
         if may_shift and (
-            found := search.by_constant(stream) or search.by_windows(stream, run.effort + outcome.effort)
+            found := search.by_constant(stream)
+            or search.by_windows(stream, run.effort + outcome.effort)
         ):
             outcome, alignment = None, found  # Only one operator may be held at a time.
     answer = finished(outcome or method(stream.readings(alignment.rows)))
@@ -123,7 +127,9 @@ def _repair(best: Mended, search: _ShiftSearch, run: Run) -> tuple[Stream, Align
     is_blind = answer.verdict == "not_recovered"
     if not is_blind:
         residuals[stream.positions(best.alignment.rows)[answer.outliers]] = np.nan
-    if steadied := _without_drift(stream, stream.mended if is_blind else residuals, is_blind=is_blind):
+    if steadied := _without_drift(
+        stream, stream.mended if is_blind else residuals, is_blind=is_blind
+    ):
         return replace(steadied, floating=stream.floating or not answer.detail), best.alignment
     inliers = np.delete(answer.residuals, answer.outliers)
     if not (stream.floating or answer.offset) and is_lopsided(inliers):
@@ -133,7 +139,9 @@ def _repair(best: Mended, search: _ShiftSearch, run: Run) -> tuple[Stream, Align
 
 def _shifts(best: Mended, search: _ShiftSearch, run: Run) -> Alignment | None:
     answer, stream, found = best.answer, best.stream, None
-    if len(best.alignment.jumps) or (len(answer.residuals) and shifts.are_clustered(answer.residuals)):
+    if len(best.alignment.jumps) or (
+        len(answer.residuals) and shifts.are_clustered(answer.residuals)
+    ):
         found = shifts.by_model(stream, answer.model, answer.offset, min(answer.error, _POOR))
         found = found if shifts.is_news(found) else None
     if not found and answer.error > _POOR:

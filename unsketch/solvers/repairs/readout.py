@@ -63,11 +63,15 @@ def _from_pairs(table: Array) -> Signed:
     on, off = table[0::2], table[1::2]
     sums, values = on + off, on - off
     light = centre_of(sums)[0]
-    values = np.where(np.isnan(on), light - 2 * off, np.where(np.isnan(off), 2 * on - light, values))
+    values = np.where(
+        np.isnan(on), light - 2 * off, np.where(np.isnan(off), 2 * on - light, values)
+    )
     if len(sums) < _FEWEST_PAIRS:
         return Signed(values.ravel())
     spread = _deviations(sums - light) + _ROUNDING * np.abs(light)
-    is_wrong = np.abs(sums - light) > _FAR_OUT * spread + 0.01 * np.abs(values) + 0.002 * np.abs(light)
+    is_wrong = np.abs(sums - light) > _FAR_OUT * spread + 0.01 * np.abs(values) + 0.002 * np.abs(
+        light
+    )
     steps = np.diff(np.where(is_wrong, np.nan, sums), axis=0)
     noise = np.sqrt(np.nan_to_num(centre_of(steps**2)[0]) / 2)
     is_noisy = np.median(noise) > _ROUNDING * np.nanmedian(np.abs(light))

@@ -52,7 +52,9 @@ class Stream:
             values = np.clip(halves / (unit or 1), -_LARGEST_READING, _LARGEST_READING)
         values[np.abs(values) < ROUNDING] = 0
         has_light = job.instrument.is_one_stream and job.spec.operator.readout == "on_off"
-        return cls(job, room, spare_room, signed, values, centre, 2 * unit, is_lopsided or has_light)
+        return cls(
+            job, room, spare_room, signed, values, centre, 2 * unit, is_lopsided or has_light
+        )
 
     @cached_property
     def mended(self) -> Array:
@@ -74,4 +76,6 @@ class Stream:
         rows = np.arange(int(min(count, instrument.pattern_limit)))
         step = math.ceil(_PREDICTED_BYTES / instrument.held_bytes(1)[0])
         parts = spans(len(rows), step if instrument.sweeps_per_row else len(rows))
-        return np.concatenate([instrument.rows(rows[part], 0).single.predict(model) for part in parts])
+        return np.concatenate(
+            [instrument.rows(rows[part], 0).single.predict(model) for part in parts]
+        )

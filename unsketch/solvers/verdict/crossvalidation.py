@@ -24,7 +24,9 @@ _ENOUGH_ROWS = 500
 
 def is_called_for(fit: Fit) -> bool:
     """Whether the residual is a part of the tensor that the model lacks, rather than noise."""
-    if not fit.readings.rows.is_isotropic:  # Its readings repeat each other, so none count as spare.
+    if (
+        not fit.readings.rows.is_isotropic
+    ):  # Its readings repeat each other, so none count as spare.
         return True
     if fit.spare < fit.readings.count / 4 or fit.readings.count < 2 * _FOLDS:
         return False

@@ -1,6 +1,6 @@
 """All jobs to a zip file and back, while the service runs.
 
-A job is the member "id/record.json" and one member per payload. Each job is copied as it stood at
+A job or a calibration is the member "id/record.json" and one member per payload. Each job is copied as it stood at
 one moment, and jobs do not depend on each other, so no moment need be common to all.
 """
 
@@ -14,12 +14,12 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from unsketch.errors import InvalidInputError, UnsketchError
-from unsketch_worker.store import intake, keys, payloads, records
+from unsketch_worker.store import calibrations, intake, keys, payloads, records
 from unsketch_worker.store.connection import AsyncLink, Link
 
 _CONTENTS = "unsketch-backup.json"
-"""Written last: the format, the folder of each job from the oldest on, and the former owners."""
-_OF_THE_STORE = {"number", "held", "tag", "token", "overdue"}
+"""Written last: the format, the folders of the calibrations and of the jobs from the oldest on, and the former owners."""
+_OF_THE_STORE = {"number", "held", "tag", "token", "overdue", "users"}
 
 OnProgress = Callable[[int, int], None]
 
@@ -28,38 +28,70 @@ def write(url: str, file: IO[bytes], on_progress: OnProgress) -> int:
     """Gives the number of jobs. It changes nothing in the store."""
     redis = Link(url).redis
     with redis, zipfile.ZipFile(file, "w") as archive:
-        names = set(redis.scan_iter(f"{keys.RECORD}*", 1000))
-        copied = []
+        names = {
+            name.decode().removeprefix(keys.RECORD)
+            for name in redis.scan_iter(f"{keys.RECORD}*", 1000)
+        }
+        copier, copied = _Copier(redis, archive), []
         for done, name in enumerate(names):
             on_progress(done, len(names))
-            copied += _copy_job(redis, name.decode().removeprefix(keys.RECORD), archive)
+            if name.startswith(calibrations.PREFIX):
+                copier.calibration(name)
+            else:
+                copied += copier.job(name)
         former = {
             name.decode().removeprefix(keys.FORMER): [o.decode() for o in redis.smembers(name)]
             for name in redis.scan_iter(f"{keys.FORMER}*", 1000)
         }
         folders = [folder for _, folder in sorted(copied)]
         contents = {"format": records.FORMAT, "jobs": folders, "former": former}
+        contents["calibrations"] = [name for name, is_in in copier.calibrations.items() if is_in]
         archive.writestr(_CONTENTS, json.dumps(contents))
     return len(folders)
 
 
-def _copy_job(redis: Any, job_id: str, archive: zipfile.ZipFile) -> list[tuple[int, str]]:
-    """Its number and folder, unless it is gone. One that ends meanwhile is copied a second time."""
-    for folder in (job_id, f"{job_id}-ended"):
-        record = {k.decode(): v for k, v in redis.hgetall(keys.RECORD + job_id).items()}
-        if "owner" not in record:
-            break
-        if int(record["format"]) > records.FORMAT:
+class _Copier:
+    def __init__(self, redis: Any, archive: zipfile.ZipFile) -> None:
+        self._redis, self._archive = redis, archive
+        self.calibrations: dict[str, bool] = {}
+        """Whether each that was tried is in the archive."""
+
+    def job(self, job_id: str) -> list[tuple[int, str]]:
+        """Its number and folder, unless it is gone. One that ends meanwhile is copied again."""
+        for folder in (job_id, f"{job_id}-ended"):
+            if not (record := self._record(job_id)):
+                break
+            needed = record.get("calibration", b"").decode()
+            if (not needed or self.calibration(needed)) and self._copy(job_id, record, folder):
+                return [(int(record["number"]), folder)]
+        return []
+
+    def calibration(self, record_id: str) -> bool:
+        if record_id not in self.calibrations:
+            if record := self._record(record_id):
+                catalogue = keys.CALIBRATIONS + record["owner"].decode()
+                if self._redis.hget(catalogue, record["digest"]) != record_id.encode():
+                    record["nameless"] = b"1"
+            self.calibrations[record_id] = bool(record) and self._copy(record_id, record, record_id)
+        return self.calibrations[record_id]
+
+    def _record(self, record_id: str) -> dict[str, bytes]:
+        record = {k.decode(): v for k, v in self._redis.hgetall(keys.RECORD + record_id).items()}
+        if int(record.get("format", 0)) > records.FORMAT:
             raise UnsketchError(str(records.NewerFormatError()))
-        with contextlib.suppress(LookupError):
+        return record if "owner" in record else {}
+
+    def _copy(self, record_id: str, record: dict[str, bytes], folder: str) -> bool:
+        try:
             for name in payloads.NAMES:
-                if name in record or f"{name}_bytes" in record:
-                    with archive.open(f"{folder}/{name}", "w", force_zip64=True) as member:
-                        member.writelines(_take_pieces(redis, job_id, name, record))
-            kept = {k: v.decode() for k, v in record.items() if k not in _OF_THE_STORE}
-            archive.writestr(f"{folder}/record.json", json.dumps(kept))
-            return [(int(record["number"]), folder)]
-    return []
+                if f"{name}_bytes" in record or (record["format"] == b"1" and name in record):
+                    with self._archive.open(f"{folder}/{name}", "w", force_zip64=True) as member:
+                        member.writelines(_take_pieces(self._redis, record_id, name, record))
+        except LookupError:
+            return False
+        kept = {k: v.decode() for k, v in record.items() if k not in _OF_THE_STORE}
+        self._archive.writestr(f"{folder}/record.json", json.dumps(kept))
+        return True
 
 
 def _take_pieces(
@@ -83,9 +115,17 @@ async def restore(url: str, file: IO[bytes], on_progress: OnProgress) -> Counter
                 raise UnsketchError("This backup is from a newer unsketch. Upgrade this one.")
             for owner, former in contents["former"].items():
                 await link.redis.sadd(keys.FORMER + owner, *former)
+            jobs = (
+                json.loads(archive.read(f"{folder}/record.json")) for folder in contents["jobs"]
+            )
+            needed = (
+                {job.get("calibration") for job in jobs} if contents.get("calibrations") else ()
+            )
+            for folder in contents.get("calibrations", ()):
+                await _restore(link, archive, folder, is_needed=folder in needed)
             for done, folder in enumerate(contents["jobs"]):
                 on_progress(done, len(contents["jobs"]))
-                fates[await _restore_job(link, archive, folder)] += 1
+                fates[await _restore(link, archive, folder)] += 1
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError):
         raise InvalidInputError(
             "This file is damaged, or is not from `unsketch-server backup`. "
@@ -96,11 +136,15 @@ async def restore(url: str, file: IO[bytes], on_progress: OnProgress) -> Counter
     return fates
 
 
-async def _restore_job(link: AsyncLink, archive: zipfile.ZipFile, folder: str) -> str:
+async def _restore(
+    link: AsyncLink, archive: zipfile.ZipFile, folder: str, *, is_needed: bool = False
+) -> str:
     fields = json.loads(archive.read(f"{folder}/record.json")) | {"format": records.FORMAT}
+    if is_needed:  # A calibration lasts for as long as a job waits for it.
+        del fields["expires_at"]
     if float(fields.get("expires_at", "inf")) <= 1000 * time.time():
         return "expired"
-    if fields["status"] == "running":
+    if fields.get("status") == "running":
         fields = {k: v for k, v in fields.items() if k not in ("started_at", "progress")}
         fields |= {"status": "queued", "attempts": int(fields["attempts"]) - 1}
     with contextlib.ExitStack() as members:

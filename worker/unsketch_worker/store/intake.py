@@ -51,6 +51,19 @@ class Payload:
 
 
 @dataclass(frozen=True)
+class Terms:
+    """The limits under which a job is accepted."""
+
+    max_queued: int
+    memory_limit: int
+    time_limit: float
+    retention_seconds: float
+    disk_full: bool = False
+    share: float = 1.0
+    """The owner's, of the queue and the store."""
+
+
+@dataclass(frozen=True)
 class Room:
     """What a job is admitted by."""
 
@@ -63,6 +76,8 @@ class Room:
     disk_full: bool = False
     idempotency: Sequence[str] = field(default_factory=list)
     """The digests under which a repeat would be found."""
+    calibration: str = ""
+    """The id of one that its owner must have."""
 
 
 async def store(

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 from unsketch.spec import JobInfo, JobPage, Status
 from unsketch_worker.store import intake, keys, payloads, records, script
+from unsketch_worker.store.calibrations import CalibrationStore
 from unsketch_worker.store.connection import PATIENCE_SECONDS, AsyncLink
-from unsketch_worker.store.intake import Payload
+from unsketch_worker.store.intake import Payload, Terms
 
 _BATCH = 50
 """Records per call, so that a long listing keeps neither Redis nor the API from others."""
@@ -18,19 +19,6 @@ _MOST_SEARCHED = 1000
 
 class GoneError(Exception):
     """The job was removed while it was being read."""
-
-
-@dataclass(frozen=True)
-class Terms:
-    """The limits under which a job is accepted."""
-
-    max_queued: int
-    memory_limit: int
-    time_limit: float
-    retention_seconds: float
-    disk_full: bool = False
-    share: float = 1.0
-    """The owner's, of the queue and the store."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +33,7 @@ class Manifest:
     fingerprint: str
     source: str | None = None
     """What was read from the uploaded file."""
+    calibration: str | None = None
 
     @property
     def room(self) -> int:
@@ -66,6 +55,7 @@ class JobStore:
     def __init__(self, url: str) -> None:
         self._link = AsyncLink(url)
         self._redis = self._link.redis
+        self.calibrations = CalibrationStore(self._link)
         self._former: dict[str, list[str]] = {}
 
     async def close(self) -> None:
@@ -92,7 +82,13 @@ class JobStore:
             fields |= {"idempotency": digests[0], "fingerprint": job.fingerprint}
         own_queue = max(1, int(terms.share * terms.max_queued))
         room = intake.Room(
-            job.room, terms.max_queued, own_queue, terms.share, terms.disk_full, digests
+            job.room,
+            terms.max_queued,
+            own_queue,
+            terms.share,
+            terms.disk_full,
+            digests,
+            job.calibration or "",
         )
         report, is_new = await intake.store(
             self._link, uuid.uuid4().hex, fields, {"measurements": data}, room

@@ -45,11 +45,9 @@ class Lease:
     def renew(self, progress: bytes) -> bool:
         return bool(self._call("renew", self._milliseconds, progress))
 
-    def measurements(self, number: int) -> bytes | None:
-        """One piece; None if the job has ended meanwhile."""
-        found: bytes | None = self._store.redis.hget(
-            payloads.key(self.job_id, "measurements"), number
-        )
+    def piece(self, record_id: str, name: payloads.Name, number: int) -> bytes | None:
+        """None if the job has ended meanwhile."""
+        found: bytes | None = self._store.redis.hget(payloads.key(record_id, name), number)
         return found
 
     def put(self, name: str, number: int, piece: bytes) -> bool:

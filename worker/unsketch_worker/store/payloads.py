@@ -10,7 +10,7 @@ import numpy as np
 from unsketch.compute.arrays import Array, spans
 from unsketch_worker.store import keys
 
-Name: TypeAlias = Literal["measurements", "factors", "diagnostics"]
+Name: TypeAlias = Literal["measurements", "factors", "diagnostics", "calibration"]
 NAMES: tuple[Name, ...] = get_args(Name)
 Packing: TypeAlias = Literal["dense", "gaps"]
 

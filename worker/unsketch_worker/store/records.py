@@ -22,7 +22,7 @@ _TIMES = ("created_at", "started_at", "finished_at", "expires_at")
 _DOCUMENTS = ("spec", "progress", "report", "error")
 VIEW = ("format", "owner", "id", "status", "attempts", "source", *_TIMES, *_DOCUMENTS)
 """The fields behind a `JobInfo`. All are small."""
-_INPUT = ("spec", "packing", "measurements_bytes")
+_INPUT = ("spec", "packing", "measurements_bytes", "calibration", "calibration_size")
 ASSIGNMENT = ("format", "id", *_INPUT, "attempts", "memory_limit", "time_limit")
 
 
@@ -60,9 +60,12 @@ class Assignment:
     attempt: int
     memory_limit: int
     time_limit: float
+    calibration: str
+    """The id of its record."""
+    calibration_bytes: int
 
 
-def _current(names: Sequence[str], values: Sequence[bytes | None]) -> dict[str, bytes]:
+def current(names: Sequence[str], values: Sequence[bytes | None]) -> dict[str, bytes]:
     fields = {name: value for name, value in zip(names, values, strict=True) if value is not None}
     if int(fields.get("format", FORMAT)) > FORMAT:
         raise NewerFormatError
@@ -70,7 +73,7 @@ def _current(names: Sequence[str], values: Sequence[bytes | None]) -> dict[str, 
 
 
 def to_assignment(values: Sequence[bytes | None], first_piece: bytes) -> Assignment:
-    fields = _current(ASSIGNMENT, values)
+    fields = current(ASSIGNMENT, values)
     return Assignment(
         fields["spec"],
         "gaps" if fields.get("packing") == b"gaps" else "dense",
@@ -79,6 +82,8 @@ def to_assignment(values: Sequence[bytes | None], first_piece: bytes) -> Assignm
         int(fields["attempts"]),
         int(fields["memory_limit"]),
         float(fields["time_limit"]),
+        fields.get("calibration", b"").decode(),
+        int(fields.get("calibration_size", 0)),
     )
 
 
@@ -87,7 +92,7 @@ def to_info(report: Sequence[Any], owner: str) -> JobInfo | None:
     values, *place = report
     if values[VIEW.index("owner")] != owner.encode():
         return None
-    fields: dict[str, Any] = _current(VIEW, values)
+    fields: dict[str, Any] = current(VIEW, values)
     for name, value in fields.items():
         if name in _TIMES:
             fields[name] = datetime.fromtimestamp(int(value) / 1000, UTC)

@@ -20,7 +20,16 @@ USABLE_SHARE = 0.8
 """Of `maxmemory`. The rest is for Redis' buffers, and for RQ, which stops in a full server."""
 _DRAFT_SECONDS = 30
 """How long after its last piece an upload that was never committed is collected."""
-_PARTS = ("records", "payloads", "upgrade", "queue", "transitions", "admission", "reconcile")
+_PARTS = (
+    "records",
+    "payloads",
+    "calibrations",
+    "upgrade",
+    "queue",
+    "transitions",
+    "admission",
+    "reconcile",
+)
 """Each uses only those before it."""
 
 _log = logging.getLogger("unsketch.store")

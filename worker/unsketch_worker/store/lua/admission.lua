@@ -20,6 +20,12 @@ end
 local function obstacle(id, fields, terms)
   -- The connection may have dropped after an earlier try of this very call.
   if field(id, 'owner') then return {'created', report(id)} end
+  -- One from a backup comes in even so, since its jobs name that very record.
+  local twin = fields.digest and not fields.created_at and named(fields.owner, fields.digest)
+  if twin then
+    touch(twin)
+    return {'repeat', report(twin)}
+  end
   for _, key in ipairs(terms.idempotency) do
     local earlier = redis.call('HGET', '$idempotency', key)
     if earlier and is_visible(earlier, fields.owner) then
@@ -27,6 +33,8 @@ local function obstacle(id, fields, terms)
       return {'repeat', report(earlier)}
     end
   end
+  if terms.calibration ~= '' then fields.calibration = named(fields.owner, terms.calibration) or '' end
+  if fields.calibration and not field(fields.calibration, 'digest') then return {'no calibration'} end
   if terms.share < 1 and redis.call('ZCARD', listing(fields.owner, 'queued')) >= terms.own_queue then
     return {'queue share', terms.own_queue}
   end
@@ -71,14 +79,22 @@ function transitions.submit(id, fields, terms, deadline, ...)
     transitions.abandon(id)
     return answer
   end
-  local number = redis.call('HINCRBY', '$counters', 'submitted', 1)
-  redis.call('HSET', record(id), 'created_at', now, 'attempts', 0, 'status', 'queued')
-  redis.call('HSET', record(id), 'id', id, 'number', number, unpacked(fields))
+  redis.call('HSET', record(id), 'created_at', now, 'id', id)
+  if not fields.digest then
+    local number = redis.call('HINCRBY', '$counters', 'submitted', 1)
+    redis.call('HSET', record(id), 'attempts', 0, 'status', 'queued', 'number', number)
+  end
+  redis.call('HSET', record(id), unpacked(fields))
   redis.call('HDEL', record(id), 'drafter')
   redis.call('ZREM', '$drafts', id)
-  if fields.idempotency then redis.call('HSET', '$idempotency', fields.idempotency, id) end
   account(id, terms.bytes, amount(id, 'held'))
   settle(id)
+  if fields.digest then
+    shelve(id, fields)
+    return {'created', report(id)}
+  end
+  if fields.idempotency then redis.call('HSET', '$idempotency', fields.idempotency, id) end
+  if fields.calibration then pin(id, fields.calibration) end
   index(id)
   -- A job from a backup may have ended already.
   if fields.expires_at then

@@ -4,6 +4,7 @@ local function finish(id, status, ...)
   local expires_at = now + field(id, 'retention')
   withdraw(id)
   upgrade(id)
+  unpin(id)
   redis.call('HSET', record(id), 'finished_at', now, 'expires_at', expires_at, ...)
   redis.call('HDEL', record(id), 'measurements_bytes')
   settle(id)
@@ -35,10 +36,12 @@ local function after_crash(id, problem)
 end
 
 local function remove(id)
+  if field(id, 'digest') then return expire_calibration(id) end
   withdraw(id)
   redis.call('ZREM', '$expiries', id)
   if not field(id, 'owner') then return end
   unindex(id)
+  unpin(id)
   local key = field(id, 'idempotency')
   if key and redis.call('HGET', '$idempotency', key) == id then
     redis.call('HDEL', '$idempotency', key)

@@ -26,6 +26,7 @@ transitions.upgrade = upgrade
 function transitions.adopt(owner, ...)
   local moved = 0
   for _, former in ipairs({...}) do
+    adopt_calibrations(owner, former)
     for _, id in ipairs(redis.call('ZRANGE', listing(former, 'all'), 0, 99)) do
       local charged, held = amount(id, 'charged'), amount(id, 'held')
       account(id, 0, 0)
