@@ -9,7 +9,7 @@ from benchmarks.problems import draw, operator_rows, with_condition
 from unsketch import Operator
 from unsketch.compute.arrays import Shape
 from unsketch.jobs.recovery import Recovery, job_spec
-from unsketch.operators import operator_bytes
+from unsketch.operators.random import operator_bytes
 from unsketch.solvers.pipeline import solve
 
 MIB = 1 << 20

@@ -1,5 +1,6 @@
 """Random problems, drawn as in Suryanarayanan and Rebrova's paper. The tests use them too."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,7 +48,7 @@ class Trial:
     measurements: Array
 
     @classmethod
-    def of(cls, truth: Array, count: int, seed: int, **operator: Any) -> "Trial":
+    def of(cls, truth: Array, count: int | None, seed: int, **operator: Any) -> "Trial":
         sensor = Operator(truth.shape, seed, **operator)
         return cls(truth, sensor, sensor.measure(truth, count))
 
@@ -93,6 +94,31 @@ class Trial:
             np.clip(values, -limit, limit, out=values)
         values[gone] = np.nan
         return np.flatnonzero(np.abs(values - clean) > 0)
+
+
+def _times(values: Array) -> Array:
+    return np.linspace(0, 1, len(values))
+
+
+def _hum(values: Array) -> Array:
+    angles = 2 * np.pi * 0.0371 * np.arange(len(values))
+    hum = np.sin(angles + 1) + 0.5 * np.sin(2 * angles) + 0.3 * np.sin(3 * angles + 2)
+    return values + 0.3 * values.std() * hum / hum.std()
+
+
+def _lag(values: Array) -> Array:
+    from scipy.signal import lfilter
+
+    return np.asarray(lfilter([0.8], [1, -0.2], values, zi=0.2 * values[:1])[0])
+
+
+FAULTS: dict[str, Callable[[Array], Array]] = {
+    "offset": lambda values: values + values.std() * np.sin(2.5 * _times(values) - 0.5),
+    "gain": lambda values: values * (0.9 + 0.2 * _times(values)),
+    "hum": _hum,
+    "lag": _lag,
+}
+"""What a detector does to readings in the order of time."""
 
 
 def operator_rows(operator: Operator, count: int, start: int = 0) -> Rows:

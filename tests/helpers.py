@@ -88,6 +88,11 @@ def drawn_photograph(side):
     return np.concatenate([grey, 0.5 * grey**2, 1 + 0.3 * np.sin(2 * grey)], axis=2)
 
 
+def drawn_cube(side, bands):
+    """Three materials, each with a smooth spectrum."""
+    return drawn_photograph(side) @ (1.2 + np.cos(np.outer([1, 2.5, 4], np.linspace(0, 2, bands))))
+
+
 def post_file(http, content, operator, headers=None, **spec):
     data = {"spec": json.dumps({"operator": operator.to_dict(), **spec})}
     return http.post("/v1/jobs", data=data, files={"measurements": content}, headers=headers)

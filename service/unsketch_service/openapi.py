@@ -68,7 +68,8 @@ def submission_body() -> dict[str, Any]:
         "measurements": {
             "type": "string",
             "format": "binary",
-            "description": ".npy, .npz, .mat, HDF5, .xlsx, JSON, CSV or text, or gzip of one. A snapshot may be a TIFF or PNG.",
+            "description": ".npy, .npz, .mat, HDF5, .xlsx, JSON, CSV or text, or gzip of one. "
+            "A snapshot may be a TIFF or PNG.",
         },
         "calibration": _CALIBRATION,
         "calibration_variable": _VARIABLE,

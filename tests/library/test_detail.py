@@ -12,10 +12,10 @@ from benchmarks.problems import CUBE, Trial
 from tests.helpers import drawn_clip, drawn_photograph
 from unsketch import InvalidInputError, NotRecoveredError
 from unsketch.jobs.recovery import Recovery, job_spec
+from unsketch.kernels import Grouping
 from unsketch.solvers import recover
-from unsketch.solvers.detail import cut, frames
+from unsketch.solvers.detail import cut, frames, groups
 from unsketch.solvers.detail.compression import Spectra
-from unsketch.solvers.detail.groups import Groups
 from unsketch.solvers.fitting import search
 from unsketch.solvers.pipeline import solve
 
@@ -191,19 +191,20 @@ def test_a_frame_is_orthonormal_however_it_is_tiled(shape, block, singular, tile
     basis = np.linalg.qr(rng.standard_normal((shape[0],) * 2))[0].astype(np.float32)
     frame, total = frames.Frame(block, {0: basis} if singular else {}), np.zeros_like(tensor)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(frames, "_TILE_ENTRIES", tile)
+        patch.setattr(frames, "_PIECE_ENTRIES", tile)
         slope = frame.shrink(tensor, 1e-6, total, 0.5, rng)
     np.testing.assert_allclose(total, tensor / 2, atol=1e-4)
     assert slope == pytest.approx(1, abs=0.01)
 
 
-@given(st.integers(24, 50), st.integers(24, 50))
-def test_groups_cover_a_picture_and_give_it_back(height, width):
+@given(st.integers(1, 3), st.integers(24, 50), st.integers(24, 50))
+def test_groups_cover_a_clip_and_give_it_back(frames, height, width):
     rng = np.random.default_rng(0)
-    plane = rng.standard_normal((height, width)).astype(np.float32)
-    groups = Groups(plane, rng)
-    assert groups.cover.min() >= 1
-    np.testing.assert_allclose(groups.shrunk_sum(plane, 1e-2), groups.cover * plane, atol=1e-2)
+    clip = rng.standard_normal((frames, height, width), np.float32)
+    recipe = groups.Recipe((Grouping(8, 4, 16),), stride=4, knee=0.5, weight=1)
+    change = groups.change(recipe, 0, clip, clip, 0 * clip, 1e-2, rng)
+    np.testing.assert_allclose(change, clip, rtol=0.4, atol=1e-2)
+    assert np.linalg.norm(change - clip) < 0.1 * np.linalg.norm(clip)
 
 
 @given(shapes, st.floats(0, 1))

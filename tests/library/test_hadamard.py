@@ -12,7 +12,8 @@ from benchmarks.recovery import dof
 from tests.library.test_operators import VECTORS, literal_operator
 from unsketch import InvalidInputError, Operator
 from unsketch.jobs.planning import make_plan
-from unsketch.operators import hadamard, transform
+from unsketch.operators import transform
+from unsketch.operators.random import hadamard
 from unsketch.solvers import recover
 from unsketch.spec import PlanRequest
 

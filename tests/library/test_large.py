@@ -8,10 +8,11 @@ import pytest
 
 from benchmarks.problems import Trial, draw, operator_rows
 from tests.helpers import drawn_clip
-from unsketch import NotRecoveredError, Operator, operators
+from unsketch import NotRecoveredError, Operator
 from unsketch.compute import deadline
 from unsketch.jobs.recovery import Recovery, job_spec
-from unsketch.operators import blocked
+from unsketch.operators import random as operators
+from unsketch.operators.random import blocked
 from unsketch.solvers import recover
 from unsketch.solvers.fitting import search
 from unsketch.solvers.pipeline import solve

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from benchmarks.problems import Trial, draw, operator_rows
 from tests.helpers import ROOT
 from unsketch import InvalidInputError, Operator
-from unsketch.operators import KINDS, dense, face_splitting, hadamard
 from unsketch.operators.philox import PhiloxMatrix
+from unsketch.operators.random import KINDS, dense, face_splitting, hadamard
 from unsketch.operators.random.kinds import SeededRows
 from unsketch.operators.transform import Axis, axes_of
 

@@ -9,7 +9,7 @@ from benchmarks.problems import CUBE, Trial, draw, with_condition
 from benchmarks.sensors import against_the_clean_rows, spoilt
 from tests.helpers import drawn_clip, small_trial
 from unsketch import NotRecoveredError, Operator
-from unsketch.operators import KINDS
+from unsketch.operators.random import KINDS
 from unsketch.solvers import recover
 from unsketch.solvers.repairs.alignment import align
 

@@ -47,7 +47,7 @@ class JobFlags:
         shape = options.numbers(self.shape, "--shape", "40,40,10") if self.shape else None
         given = self.operator.fields() | options.given(shape=shape)
         file = read_measurements(self.file.read_bytes(), reading, operator=given)
-        own = {"calibration": file.calibration.array} if file.calibration else {}
+        own: dict[str, Any] = {"calibration": file.calibration.array} if file.calibration else {}
         fields = (file.operator.model_dump() if file.operator else {}) | own | given
         if "shape" not in fields or not fields.keys() & {"seed", "kind"}:
             raise InvalidInputError(

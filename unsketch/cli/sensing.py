@@ -17,7 +17,7 @@ from unsketch.display.progress import busy
 from unsketch.errors import InvalidInputError
 from unsketch.files import open_tensor, write_sketch
 from unsketch.files.atomic import replacing
-from unsketch.jobs.planning import planned
+from unsketch.jobs.planning import make_plan
 from unsketch.sensing.nodata import filled
 from unsketch.sensing.operator import Operator
 from unsketch.spec import Origin, PlanRequest
@@ -49,7 +49,7 @@ def plan(
                 Operator(**request.operator.model_dump()), request.rank.model_dump()
             )
     else:
-        answer = planned(request)[0]
+        answer = make_plan(request)
     lines = {
         "Rank": options.describe_rank(answer.rank),
         "Free parameters": answer.degrees_of_freedom,
@@ -86,7 +86,7 @@ def measure(
     operator = with_seed(values.shape, operator_flags.fields(), secrets.randbits(32))
     if rank:
         request = {"operator": operator.to_dict(), "rank": options.parse_rank(rank)}
-        patterns = planned(parse(PlanRequest, request))[0].recommended_measurements
+        patterns = make_plan(parse(PlanRequest, request)).recommended_measurements
     else:
         patterns = parse_count(count, operator)
     with replacing(output) as file, busy("measuring"):

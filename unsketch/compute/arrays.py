@@ -42,3 +42,11 @@ def slabs(shape: Shape, max_entries: int) -> Iterator[Box]:
 def order_statistic(values: Array, index: int) -> float:
     """The entry that sorting would put at `index`."""
     return float(np.partition(values, index)[index])
+
+
+def column_medians(table: Array) -> Array:
+    """Without NaN, unless a column has nothing else. Of two in the middle, the higher."""
+    if not len(table):
+        return np.full(table.shape[1], np.nan)
+    middles = np.count_nonzero(~np.isnan(table), axis=0) // 2
+    return np.take_along_axis(np.sort(table, axis=0), middles[None], axis=0).ravel()

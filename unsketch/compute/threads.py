@@ -14,7 +14,8 @@ from typing import TypeVar
 
 from unsketch.compute.deadline import check_deadline
 
-_T, _R = TypeVar("_T"), TypeVar("_R")
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 
 _POOL: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
 

@@ -55,25 +55,29 @@ def read_measurements(
     operator: object = None,
 ) -> MeasurementFile:
     """`operator` has the fields that the user gave, which need not be complete or valid."""
-    fields = operator if isinstance(operator, dict) else {}
-    has_detectors = bool(fields.get("modes")) or fields.get("kind") in ("patterns", "mask")
-    shape = fields.get("shape")
-    has_detectors |= (
-        fields.get("kind") == "walsh" and isinstance(shape, list | tuple) and len(shape) > 2
-    )
     limits = Limits(max_readings, max_text_cells, max_inflated_bytes)
     try:
         return _read(
             gzipped.unwrapped(
-                Source(data, options or ReadOptions(), limits, has_detectors=has_detectors)
+                Source(
+                    data, options or ReadOptions(), limits, has_detectors=_has_detectors(operator)
+                )
             )
         )
     except InvalidInputError as error:
         raise (error if error.errors else invalid("/measurements", str(error))) from None
 
 
+def _has_detectors(operator: object) -> bool | None:
+    if not isinstance(operator, dict) or not operator:
+        return None
+    shape, kind = operator.get("shape"), operator.get("kind")
+    has_slices = kind == "walsh" and isinstance(shape, list | tuple) and len(shape) > 2
+    return has_slices or kind in ("patterns", "mask") or bool(operator.get("modes"))
+
+
 def _read(source: Source) -> MeasurementFile:
-    binary = formats.BINARY_READINGS + formats.SNAPSHOTS * source.has_detectors
+    binary = formats.BINARY_READINGS + formats.SNAPSHOTS * (source.has_detectors is not False)
     reader = next((r for r in binary if r.recognises(source)), None)
     if reader is None:
         source = replace(source, data=as_utf8(bytes(source.data)))

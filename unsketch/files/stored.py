@@ -60,8 +60,8 @@ class Source:
     limits: Limits = Limits()
     path: Path | None = None
     """None for an upload, which must never lead to a file."""
-    has_detectors: bool = False
-    """Whether readings may come as a matrix, with a column per detector or pixel."""
+    has_detectors: bool | None = None
+    """Whether readings may come as a matrix, with a column per detector or pixel, if known."""
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,10 @@ def _past(ratio: float) -> float:
     return ratio**4 / (ratio**4 + 1)
 
 
+def make_plan(request: PlanRequest) -> Plan:
+    return planned(request)[0]
+
+
 def planned(request: PlanRequest) -> tuple[Plan, int, int]:
     """The plan, the readings that it leads to, and the memory that those cannot do without."""
     spec = request.operator

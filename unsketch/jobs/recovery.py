@@ -48,7 +48,7 @@ class Recovery:
         if not instrument.is_random and job.count < _FEWEST_READINGS:
             raise invalid(
                 "/measurements",
-                f"{job.count} readings are too few for a picture. Send at least {_FEWEST_READINGS}.",
+                f"{job.count} readings are too few. Send at least {_FEWEST_READINGS}.",
             )
         if job.count < needed and instrument.is_random:
             lost = len(job.measurements) - job.count

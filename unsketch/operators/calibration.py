@@ -67,7 +67,10 @@ class Calibration:
 
     @classmethod
     def from_facts(cls, facts: dict[str, Any]) -> "Calibration":
-        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in facts.items()})
+        fields: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in facts.items()
+        }
+        return cls(**fields)
 
     def facts(self) -> dict[str, Any]:
         """All but the values, for JSON."""

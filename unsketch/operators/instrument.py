@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from unsketch.compute.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape, column_medians
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.operators.base import Rows
 from unsketch.operators.calibration import POINTER, Calibration, only_named, transposition
@@ -19,11 +19,11 @@ _WILD = 50
 
 def centre_of(table: Array) -> tuple[Array, Array]:
     """Each column's mean, less lost readings and wild ones, and its standard error."""
-    present = np.ma.masked_invalid(table)
-    departures = np.ma.abs(present - np.ma.median(present, axis=0))
-    tame = np.ma.masked_where(departures > _WILD * np.ma.median(departures, axis=0), present)
-    doubt = tame.std(axis=0) / np.ma.sqrt(tame.count(axis=0))
-    return np.ma.filled(tame.mean(axis=0), np.nan), np.ma.filled(doubt, np.nan)
+    departures = np.abs(table - column_medians(table))
+    is_tame = departures <= _WILD * column_medians(departures)
+    counts = np.where(is_tame.any(axis=0), is_tame.sum(axis=0), np.nan)
+    means = table.sum(axis=0, where=is_tame) / counts
+    return means, np.sqrt(np.sum((table - means) ** 2, axis=0, where=is_tame)) / counts
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,8 @@ class Instrument(ABC):
                 f"Measurements are one row or column, but this array has shape {readings.shape}."
             )
         else:
-            detail = f"They have shape {readings.shape}, but {self._expected()} was expected, or as many flat."
+            expected = f"{self._expected()} was expected, or as many flat"
+            detail = f"They have shape {readings.shape}, but {expected}."
         if readings.shape == self.shape:
             hint = "If it is the tensor itself, measure it first."
         cure = hint or "Check the operator, and keep lost readings in place as null."

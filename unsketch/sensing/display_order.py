@@ -22,7 +22,7 @@ class Showing:
         self.order = "a mask per slice of a snapshot" if self._is_mask else "as the readings"
         if operator.fresh:
             seeds = operator._spec.key + np.arange(Slices.of(operator._spec).count)
-            self._operators = [replace(operator, fresh=False, seed=s % SEEDS) for s in seeds]
+            self._operators = [replace(operator, fresh=False, seed=int(s) % SEEDS) for s in seeds]
             self.order = f"slice after slice, {count} patterns for each"
         if self._readout == "pairs":
             self.order += "; each pattern and then its negative"
@@ -37,7 +37,7 @@ class Showing:
 
     def _shown(self, patterns: Array) -> Array:
         if self._is_mask:
-            return np.moveaxis(patterns[0], -1, 0)
+            return np.asarray(patterns[0]).transpose(2, 0, 1)
         if self._readout == "signed":
             return patterns
         halves = [patterns > 0, patterns < 0][: 2 if self._readout == "pairs" else 1]

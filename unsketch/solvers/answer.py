@@ -36,7 +36,7 @@ class Answer:
 
 @dataclass(frozen=True)
 class Pause:
-    """Many readings have explained little. Before it spends more, the method lets them be checked."""
+    """Many readings have explained little. The method waits for them to be checked."""
 
     effort: float
     """What going on would take."""

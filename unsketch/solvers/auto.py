@@ -5,7 +5,7 @@ from functools import partial
 
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.operators.optical import OpticalRows
-from unsketch.solvers.answer import Answer, Pause, finished
+from unsketch.solvers.answer import Answer, Pause
 from unsketch.solvers.detail import closing, optical
 from unsketch.solvers.detail.closing import Picture
 from unsketch.solvers.detail.cut import TooLargeError
@@ -42,7 +42,8 @@ def _optical(readings: Readings, rows: OpticalRows, run: Run) -> Answer:
     """A picture. Only scrambled patterns could show a low rank instead, at far greater cost."""
 
     def low_rank() -> Answer:
-        return finished(_fit_or_picture(readings, Tucker, None, run, may_detail=False))
+        fit = search.solve(readings, Tucker, None, run)
+        return assess(fit, run, at_minimum=not run.exhausted, cut_short=run.exhausted)
 
     fit = low_rank() if rows.hints_at_low_rank(readings.values) else None
     if fit and fit.verdict == "exact":

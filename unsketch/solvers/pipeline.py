@@ -128,7 +128,7 @@ def _outcome(
     outliers = readout.positions(job.instrument, rejected)
     drift = [] if failed else _drift(stream)
     taken_out = f"Taken out of the readings: {', '.join(_DRIFTS[name] for name in drift)}."
-    note = answer.noting(taken_out if drift else None, doubt and doubt.message).note
+    note = answer.noting(taken_out if drift else None, doubt.message if doubt else None).note
     jumps = alignment.jumps[: 0 if failed else None]
     report = Report(
         verdict=answer.verdict,

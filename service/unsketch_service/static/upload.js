@@ -6,13 +6,37 @@ import { byId, html } from "./dom.js";
 const form = byId("upload");
 let file;
 
+const number = (text) => (/^-?\d+$/.test(text.trim()) ? Number(text) : text);
+const numbers = (text) => text.split(/[\s,x×()[\]]+/).filter(Boolean).map(number);
+const word = (text) => text;
+const FIELDS = {
+  shape: numbers,
+  seed: number,
+  kind: word,
+  distribution: word,
+  modes: numbers,
+  fresh: Boolean,
+  order: word,
+  readout: word,
+  per_snapshot: number,
+  shift: number,
+};
+
+// A field that does not apply to the chosen rows is disabled, which keeps it out of the form's data.
+function showFields() {
+  byId("upload-fields").hidden = false;
+  byId("describe").hidden = true;
+  for (const label of form.querySelectorAll("[data-kinds]")) {
+    label.hidden = label.control.disabled = !label.dataset.kinds.split(" ").includes(form.elements.kind.value);
+  }
+}
+
 function spec() {
-  const { shape, seed, kind, distribution } = Object.fromEntries(new FormData(form));
-  const label = file.name.slice(0, 200).toWellFormed();
-  if (byId("upload-fields").hidden) return { label };
-  const number = (text) => (/^\d+$/.test(text.trim()) ? Number(text) : text);
-  const sizes = shape.split(/[\s,x×()[\]]+/).filter(Boolean).map(number);
-  return { label, operator: { shape: sizes, seed: number(seed), kind, ...(distribution && { distribution }) } };
+  const effort = byId("effort").value;
+  const job = { label: file.name.slice(0, 200).toWellFormed(), ...(effort && { solver: { effort } }) };
+  if (byId("upload-fields").hidden) return job;
+  const given = [...new FormData(form)].filter(([name, text]) => name in FIELDS && text.trim());
+  return { ...job, operator: Object.fromEntries(given.map(([name, text]) => [name, FIELDS[name](text)])) };
 }
 
 // A refusal names each option that would settle it, as in "--decimal comma|point (form field decimal)".
@@ -30,8 +54,8 @@ function offerOptions(message) {
 
 function explain(error) {
   if (error.errors?.some(({ pointer }) => pointer === "/operator") && byId("upload-fields").hidden) {
-    byId("upload-fields").hidden = false;
-    return "The file does not say how it was measured. Give the sensor's shape and seed.";
+    showFields();
+    return "The file does not say how it was measured. Give the sensor's shape and seed, or the instrument's calibration.";
   }
   if (error instanceof TypeError) return "The service does not answer, or the file is too large.";
   return offerOptions(error.message.replace(/^measurements: /, ""));
@@ -42,6 +66,8 @@ async function send() {
   body.set("spec", JSON.stringify(spec()));
   for (const { name, value } of byId("upload-options").querySelectorAll("[name]")) body.set(name, value);
   body.set("measurements", file);
+  const calibration = new FormData(form).get("calibration");
+  if (calibration?.size && !byId("upload-fields").hidden) body.set("calibration", calibration);
   form.hidden = false;
   form.inert = true;
   state.textContent = `Sending ${file.name} …`;
@@ -60,6 +86,7 @@ function take([chosen]) {
   if (!chosen || form.inert || byId("main").hidden) return;
   file = chosen;
   byId("upload-fields").hidden = true;
+  byId("describe").hidden = false;
   byId("upload-options").replaceChildren();
   send();
 }
@@ -68,6 +95,7 @@ form.onsubmit = (event) => {
   event.preventDefault();
   send();
 };
+form.elements.kind.onchange = byId("describe").onclick = showFields;
 form.onreset = () => (form.hidden = true);
 byId("file").onchange = ({ target }) => {
   take([...target.files]);

@@ -41,11 +41,27 @@ export function verdict(job) {
   return [main, rejected, levelled, moved, note].filter(Boolean).join(" ");
 }
 
+function instrument({ kind, distribution, order, modes, fresh, readout, shift, per_snapshot: depth, seed, calibration }) {
+  const parts = [
+    kind.replace("_", "-"),
+    distribution,
+    order?.replace("_", " "),
+    modes && `over modes ${modes.join(" and ")}`,
+    fresh && "fresh for each slice",
+    readout && `read as ${readout.replace("_", " and ")}`,
+    shift && `shift ${shift}`,
+    depth && `${depth} slices per snapshot`,
+    seed !== undefined && `seed ${seed}`,
+    calibration && `calibration ${calibration.slice(0, 8)}`,
+  ];
+  return parts.filter(Boolean).join(", ");
+}
+
 export function facts(job) {
   const { operator } = job.spec;
   const rows = {
     Shape: shape(job),
-    Operator: `${operator.kind.replace("_", "-")}, ${operator.distribution}, seed ${operator.seed}`,
+    Operator: instrument(operator),
   };
   if (job.source) rows.Read = job.source;
   if (job.report) {
@@ -53,7 +69,7 @@ export function facts(job) {
     const share = used / operator.shape.reduce((a, b) => a * b);
     rows.Measurements = `${count(used)} (${percent(share)} of the entries)`;
     rows.Rank = rank.tucker ? `Tucker ${rank.tucker.join(", ")}` : `CP ${rank.cp}`;
-    rows.Solver = `${method}${detail ? " with detail" : ""}, ${iterations} iterations, ${seconds.toFixed(2)} s`;
+    rows.Solver = `${method}${detail ? " with detail" : ""}${job.spec.solver.effort === "quick" ? ", quick" : ""}, ${iterations} iterations, ${seconds.toFixed(2)} s`;
   }
   if (job.attempts > 1) rows.Attempts = job.attempts;
   rows.Submitted = new Date(job.created_at).toLocaleString();

@@ -10,7 +10,7 @@ def recognises(source: Source) -> bool:
 
 def arrays(source: Source) -> dict[str, StoredArray]:
     def load() -> Readings:
-        grid = text.grid(bytes(source.data), source.options, source.limits, source.has_detectors)
+        grid = text.grid(bytes(source.data), source.options, source.limits)
         return readings.read(grid, source.options, source.limits, source.has_detectors)
 
     return {"": StoredArray((2,), load)}

@@ -21,7 +21,9 @@ _MANY = 50
 even under a header."""
 
 
-def read(grid: Grid, options: ReadOptions, limits: Limits, has_detectors: bool = False) -> Readings:
+def read(
+    grid: Grid, options: ReadOptions, limits: Limits, has_detectors: bool | None = None
+) -> Readings:
     numbers = grid.count(grid.cells.are_numbers[:-1])
     if not numbers.any():
         raise InvalidInputError("The file holds no numbers. Give one reading per line.")

@@ -124,11 +124,11 @@ def _multiply(
     for size in range(1, _LONGEST_UNROLLED + 1):
         with code.when(is_short & length.equals(size)), code.loop(fibres) as fibre:
             vectors = [(source + fibre * across).vector(along * k) for k in range(size)]
-            for row in range(size):
+            for out in range(size):
                 first, *terms = (
-                    (matrices + start)[row * size + k] * v for k, v in enumerate(vectors)
+                    (matrices + start)[out * size + k] * v for k, v in enumerate(vectors)
                 )
-                (target + fibre * out_across)[out_along * row] = sum(terms, first)
+                (target + fibre * out_across)[out_along * out] = sum(terms, first)
     tall, wide = (4, 4) if accumulators() >= 16 else (2, 2)
     is_long = (start >= 0) & is_short.equals(0)
     with code.when(is_long), code.loop(fibres, wide) as fibre, code.loop(rows, tall) as row:

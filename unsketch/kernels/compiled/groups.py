@@ -34,8 +34,9 @@ def shrink_groups(
         raise ValueError("The groups do not lie within the clip.")
     runs = np.add.outer(np.arange(grouping.height) * width, np.arange(0, grouping.width, RUN))
     kernel(grouping.size)(
-        noisy, pilot, pilot if grouping.by_pilot else noisy, *sums, corners, len(corners), runs.astype(np.int32), knee,
-        grouping.by_pilot, grouping.members, grouping.height, grouping.width, frames, height, width,
+        noisy, pilot, pilot if grouping.by_pilot else noisy, *sums, corners, len(corners),
+        runs.astype(np.int32), knee, grouping.by_pilot, grouping.members, grouping.height,
+        grouping.width, frames, height, width,
     )  # fmt: skip
 
 
@@ -58,8 +59,9 @@ class _Clip:
 
 
 def _write(
-    size: int, code: Code, noisy: Memory, pilot: Memory, guide: Memory, change: Memory, cover: Memory,
-    corners: Memory, count: Value, runs: Memory, knee: Value, by_pilot: Value, members: Value, *sizes: Value,
+    size: int, code: Code, noisy: Memory, pilot: Memory, guide: Memory, change: Memory,
+    cover: Memory, corners: Memory, count: Value, runs: Memory, knee: Value, by_pilot: Value,
+    members: Value, *sizes: Value,
 ) -> None:  # fmt: skip
     clip = _Clip(pilot, *sizes)
     keys, origins, places = (code.scratch(n, INT) for n in (_NUMBERS, MOST_FRAMES, MOST_MEMBERS))

@@ -28,7 +28,7 @@ _FILLING_ROUNDS = 4
 
 
 class SliceRows(OpticalRows):
-    """Row `number` shows the pattern, on the tile, `number // slices` to slice `number % slices`."""
+    """A row's number is that of its pattern and tile times the slices, plus that of its slice."""
 
     def __init__(self, slices: Slices, numbers: Array) -> None:
         self.slices, self.numbers = slices, numbers
@@ -120,10 +120,10 @@ class _Components:
         turned = even @ vectors.T
         detail = np.mean(turned[fine] ** 2 if fine.any() else turned**2, axis=0)
         if noise is None:
-            count = np.count_nonzero(np.cumsum(detail[::-1]) > _NEGLIGIBLE * detail.sum())
+            is_worth = np.cumsum(detail[::-1]) > _NEGLIGIBLE * detail.sum()
         else:
-            count = np.count_nonzero(values > sum(map(math.sqrt, table.shape)))
-        count = max(min(count, _MOST_COMPONENTS), min(len(values), 4))
+            is_worth = values > sum(map(math.sqrt, table.shape))
+        count = max(min(int(is_worth.sum()), _MOST_COMPONENTS), min(len(values), 4))
         sizes = np.sqrt(np.maximum(detail[:count], 1e-8 * np.mean(turned[:, 0] ** 2)) + 1e-60)
         spectra = sizes[:, None] * vectors[:count] * levels
         return cls(turned[:, :count] / sizes, spectra, None if noise is None else 1 / sizes)
@@ -132,7 +132,7 @@ class _Components:
 def _column_levels(noise: Array, columns: Array, count: int) -> Array:
     levels = np.zeros(count)
     levels[columns] = noise
-    return np.maximum(levels, 0.1 * np.median(noise))
+    return levels.clip(min=0.1 * np.median(noise))
 
 
 def _low_rank(table: Array, rank: int) -> Array:

@@ -41,7 +41,7 @@ class _Snapshots:
         self.fine = self._fine(self._values)
 
     def _fine(self, snapshots: Array) -> Array:
-        return np.asarray(snapshots - blurred(snapshots, self._present)) * self._present
+        return np.asarray((snapshots - blurred(snapshots, self._present)) * self._present)
 
     def expected(self, exposure: Exposure) -> Array:
         flat = exposure.of_flat() * self._present

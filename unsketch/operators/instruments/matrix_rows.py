@@ -15,7 +15,7 @@ from typing import Self
 
 import numpy as np
 
-from unsketch.compute.arrays import Array, Shape
+from unsketch.compute.arrays import Array, Shape, column_medians
 from unsketch.operators.base import hidden_count
 from unsketch.operators.instruments import smoothness
 from unsketch.operators.instruments.components import SliceRows
@@ -79,7 +79,7 @@ class MatrixRows(SliceRows):
         return self.slices.unstacked(self._bank.adjoint(self._table(values), self.slices.plane))
 
     def squared_norms(self) -> Array:
-        return self._bank.squared_norms()[self.numbers // self._width]
+        return np.take(self._bank.squared_norms(), self.numbers // self._width)
 
     @cached_property
     def _gram(self) -> tuple[Array, Array, Array, Array]:
@@ -112,7 +112,7 @@ class MatrixRows(SliceRows):
     def _screened(self, table: Array, units: Array) -> Array:
         sizes = np.abs(table)
         if self._bank.is_scrambled:
-            typical = np.ma.median(np.ma.masked_invalid(sizes), axis=0).filled(0)
+            typical = column_medians(sizes)
             return np.where((sizes > _FAR_OUT * typical) & (typical > 0), np.nan, table)
         return table
 

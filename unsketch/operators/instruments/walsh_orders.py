@@ -3,6 +3,7 @@
 A pattern (a, b) is known by its place a * n1 + b.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -12,13 +13,19 @@ from unsketch.operators.philox import words
 
 _SPREAD_KEY = 2
 _DRAW_BITS = 30
+_BREADTH = np.uint64(12)
+_GOLDEN = 0x9E3779B97F4A7C15
 
 
-@lru_cache(4)
-def _squared_frequencies(plane: Shape) -> Array:
-    """(a n1)^2 + (b n0)^2, over the square of the smaller size."""
-    a, b = (np.arange(size, dtype=np.uint64) * np.uint64(max(plane) // size) for size in plane)
-    return np.add.outer(a * a, b * b).ravel()
+def _frequencies(plane: Shape) -> list[Array]:
+    """a n1 and b n0, over the smaller size."""
+    return [np.arange(size, dtype=np.uint64) * np.uint64(max(plane) // size) for size in plane]
+
+
+@lru_cache(2)
+def _rarities_and_phases(plane: Shape) -> tuple[Array, Array]:
+    a, b = np.ix_(*_frequencies(plane))
+    return (a * b + _BREADTH * (a + b)).ravel(), words(0, _SPREAD_KEY, 0, math.prod(plane))
 
 
 def _first(keys: Array, count: int) -> Array:
@@ -30,14 +37,19 @@ def _first(keys: Array, count: int) -> Array:
 
 
 def coarse_first(plane: Shape, count: int) -> Array:
-    return _first(_squared_frequencies(plane), count)
+    a, b = np.ix_(*_frequencies(plane))
+    return _first((a * a + b * b).ravel(), count)
 
 
 def spread(plane: Shape, count: int, seed: int) -> Array:
-    """A pattern's chance to be among the first falls as the square of its frequency."""
-    squares = _squared_frequencies(plane)
-    draws = words(seed, _SPREAD_KEY, 0, len(squares)) >> np.uint64(64 - _DRAW_BITS)
-    return _first((draws + np.uint64(1)) * squares, count)
+    """A pattern's chance to be among the first falls with its frequency, least along the axes.
+
+    That is how edges spread their energy. Each next seed turns every draw by the golden ratio, so
+    consecutive frames take a fine pattern in turn, and none is left out for long.
+    """
+    rarities, phases = _rarities_and_phases(plane)
+    draws = (phases + np.uint64(seed * _GOLDEN % 2**64)) >> np.uint64(64 - _DRAW_BITS)
+    return _first((draws + np.uint64(1)) * rarities, count)
 
 
 def in_transform(size: int) -> Array:

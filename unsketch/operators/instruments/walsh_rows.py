@@ -50,6 +50,13 @@ def _variances(plane: Shape, fall: float) -> Array:
     return np.ravel(down @ smoothness.power(plane, fall).astype(np.float32) @ across.T)
 
 
+def _around(shares: Array) -> Array:
+    """The mean near each place."""
+    from scipy.ndimage import uniform_filter
+
+    return np.asarray(uniform_filter(shares, _COMPANY).ravel().clip(min=0))
+
+
 class WalshRows(SliceRows):
     def __init__(self, slices: Slices, numbers: Array, order: Array) -> None:
         """`order` has each pattern's place, in a column per slice or one for all."""
@@ -67,7 +74,7 @@ class WalshRows(SliceRows):
     def _read(self, stack: Array) -> Array:
         """It overwrites the stack."""
         transform(stack, axes_of(self.slices.plane))
-        return stack.reshape(-1)[self._entries]
+        return np.asarray(np.take(stack, self._entries))
 
     def _shown(self, values: Array) -> Array:
         stack = np.zeros((*self.slices.plane, self.slices.count), values.dtype)
@@ -97,7 +104,7 @@ class WalshRows(SliceRows):
         return np.asarray((expected <= np.quantile(expected, _FINE_SHARE)) & (self._places > 0))
 
     def _repeat_units(self) -> Array:
-        return self._places
+        return np.asarray(self._places)
 
     def hidden(self, rng: np.random.Generator) -> Array:
         units = self._repeat_units()
@@ -188,14 +195,12 @@ class WalshRows(SliceRows):
         The share changes with frequency, so it is taken band by band. And a hidden pattern among
         shown ones is far easier to guess than one with none around it.
         """
-        from scipy.ndimage import uniform_filter
-
         key, places = _variances(self.slices.plane, smoothness.USUAL_FALL), self._places[hidden]
         count = max(len(np.unique(self._repeat_units()[hidden])) // _ROWS_PER_BAND, 1)
         edges = np.quantile(key[places], np.arange(1, count) / count)
         bands = np.searchsorted(edges, key)
         is_shown = np.bincount(self._places, minlength=self._size).reshape(self.slices.plane) > 0
-        company = uniform_filter(is_shown.astype(float), _COMPANY).ravel().clip(min=0)
+        company = _around(is_shown.astype(float))
         missed, expected, usual, rows = (
             np.bincount(bands[places], weights, count) + 1e-300
             for weights in (*powers, company[places], None)
@@ -234,7 +239,9 @@ class WalshRows(SliceRows):
             own = np.count_nonzero(some)
             return float(np.sum(smoothness.to_cosines(self._shown(some)) ** 2 * powers)) - own
 
-        flips = np.random.default_rng(0).choice(np.float32([-1, 1]), (_SHUFFLES, self.count))
+        flips = np.random.default_rng(0).choice(
+            np.array([-1, 1], np.float32), (_SHUFFLES, self.count)
+        )
         chance = math.sqrt(np.mean([agreement(signs * flip) ** 2 for flip in flips])) + 1e-3
         return agreement(signs) / chance, chance / math.pi
 
@@ -246,7 +253,7 @@ class FreshWalshRows(WalshRows):
         return Condensed(self, values, noise)
 
     def _repeat_units(self) -> Array:
-        return self._entries
+        return np.asarray(self._entries)
 
     def _pooled(self, costs: Array) -> Array:
         return np.broadcast_to(costs.sum(axis=1, keepdims=True), costs.shape)

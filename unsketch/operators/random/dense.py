@@ -27,7 +27,7 @@ class DenseRows(TabulatedRows):
 
     @staticmethod
     def _matrix(spec: OperatorSpec) -> PhiloxMatrix:
-        return PhiloxMatrix(spec.key, 0, math.prod(spec.shape), spec.distribution)
+        return PhiloxMatrix(spec.key, 0, math.prod(spec.shape), str(spec.distribution))
 
     @classmethod
     def generate(cls, spec: OperatorSpec, rows: Array, dtype: DTypeLike = np.float64) -> Self:

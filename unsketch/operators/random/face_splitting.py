@@ -38,7 +38,9 @@ class FaceSplittingRows(TabulatedRows):
     def generate(cls, spec: OperatorSpec, rows: Array, dtype: DTypeLike = np.float64) -> Self:
         return cls(
             [
-                PhiloxMatrix(spec.key, mode, size, spec.distribution).transposed_rows(rows, dtype)
+                PhiloxMatrix(spec.key, mode, size, str(spec.distribution)).transposed_rows(
+                    rows, dtype
+                )
                 for mode, size in enumerate(spec.shape)
             ]
         )

@@ -41,7 +41,7 @@ class HadamardRows(SeededRows):
     @classmethod
     def generate(cls, spec: OperatorSpec, rows: Array) -> Self:
         size = math.prod(spec.shape)
-        return cls(signs(spec.key, 0, size).reshape(spec.shape), places(spec.seed, size, rows))
+        return cls(signs(spec.key, 0, size).reshape(spec.shape), places(spec.key, size, rows))
 
     @classmethod
     def measure(cls, spec: OperatorSpec, tensor: Array, start: int, count: int) -> Array:

@@ -10,6 +10,7 @@ cost several times as much, so they go on only if their first turns help the hid
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -23,8 +24,8 @@ from unsketch.solvers.detail.frames import SHORT, Frame
 from unsketch.solvers.detail.groups import Clip, Recipe
 from unsketch.solvers.run import Run
 
-Judge: TypeAlias = Callable[[Array], Array]
-"""From a tensor to its misses on the hidden readings."""
+Judge: TypeAlias = Callable[[Array], float]
+"""From a tensor to the size of its miss on the hidden readings."""
 
 _FINE_BLOCKS, _COARSE_BLOCKS = (4, 3), (8, 6)
 _SURVEYS = (8, 16, 24)
@@ -34,20 +35,22 @@ _REFRESH = 4
 """Singular vectors are renewed once in this many calls."""
 _GROUPS_FROM = 12
 """Until this call the estimate is too blurred to match patches in."""
-_TRIAL_TURNS = 3
-_WORTHWHILE = -1.0
+_TRIAL_TURNS, _WORTHWHILE = 5, 0.01
+"""Groups go on if they lower the hidden miss by this share, on average over their first turns."""
 _SLOW_NOTE = (
     "Groups of patches across frames were left out, as they are too slow without compiled kernels. "
     'For a sharper result, install them: pip install "unsketch[fast]".'
 )
 
 _SHAPES = ((8, 8), (16, 4), (4, 16))
-_RECIPE = Recipe(tuple(Grouping(h, w, 48, True) for h, w in _SHAPES), 12, 0.1, 0.6)
-_STILL_RECIPE = Recipe(tuple(Grouping(h, w, 16) for h, w in ((8, 4), (4, 8))), 6, 0.5, 0.6)
-_MIXED_RECIPE = Recipe(tuple(Grouping(h, w, 64) for h, w in _SHAPES), 16, 1.0, 0.8)
+_CLIPS = Recipe(tuple(Grouping(*s, 48, by_pilot=True) for s in _SHAPES), 16, 0.07, 0.85)
+_STILLS = Recipe((Grouping(8, 4, 16), Grouping(4, 8, 16)), stride=6, knee=0.5, weight=0.6)
+_SNAPSHOTS = Recipe(tuple(Grouping(*shape, 64) for shape in _SHAPES), 16, knee=1.0, weight=0.8)
+"""The frames are too poor a pilot there. They only fill in, and at a share of the threshold."""
+_FILLING_THRESHOLD = 0.4
 _MIXED_BLOCKS = (8, 8)
-_MIXED_FRAME_THRESHOLD = 0.4
-_MIXED_PILOT = "last"
+_QUICK_PACE, _QUICK_STRIDE = 2, 1.25
+"""With little effort all comes so many times sooner, and groups lie further apart."""
 
 
 class Denoiser:
@@ -57,29 +60,53 @@ class Denoiser:
         self._given = short | set(scene.channels)
         self._candidates = self._given | modes.learnable(shape) - set(scene.picture)
         self._unordered, self._contenders = self._given, [self._candidates]
+        self._across = frozenset(range(len(shape))) - set(scene.picture)
+        self._pace = _QUICK_PACE if run.is_quick else 1
         self._bases: dict[int, Array] = {}
         self._slopes = np.full(2, 1e-9)
         self._gains: list[float] = []
         """Of each of the groups' first turns, on the hidden readings."""
         self.note: str | None = None
 
+    def _groups_gain_under(self, share: float) -> bool:
+        """The first turn does not count: any second opinion helps an estimate once."""
+        return len(self._gains) == _TRIAL_TURNS and bool(np.mean(self._gains[1:]) < share)
+
+    @property
+    def is_wary(self) -> bool:
+        """Whether a snapshot's hidden pixels are told better by its speckle than by groups.
+
+        That is so where neighbours share a mask's cell and its faults, as in a real camera.
+        Groups then stay, as they alone follow fast motion, and the frames clear the speckle.
+        """
+        return self._scene.is_mixed and self._groups_gain_under(-_WORTHWHILE)
+
     def __call__(
-        self, noisy: Array, threshold: float, estimate: Array, error: float, judge: Judge | None
+        self, noisy: Array, estimate: Array, threshold: float, error: float, judge: Judge | None
     ) -> float:
         """Overwrite the last `estimate` with the next. Gives the mean slope."""
-        self._learn(
-            estimate if self._calls > 1 or self._scene.is_mixed else noisy, threshold, error
-        )
-        clip = self._clip(noisy.shape)
         is_mixed = self._scene.is_mixed
-        pilot = clip.frames(estimate) if clip and is_mixed and _MIXED_PILOT == "last" else None
-        slope = self._shrink_frames(
-            noisy, threshold * (_MIXED_FRAME_THRESHOLD if is_mixed and clip else 1), estimate
-        )
+        self._learn(estimate if self._calls > 1 or is_mixed else noisy, threshold, error)
+        clip = self._clip(noisy.shape)
+        last = clip.frames(estimate) if clip and is_mixed else None
+        share = 1 if last is None or self.is_wary else _FILLING_THRESHOLD
+        slope = self._shrink_frames(noisy, share * threshold, estimate)
         if clip:
-            self._blend_groups(clip, noisy, threshold, estimate, pilot, judge)
+            base = clip.frames(estimate)
+            recipe, pilot = self._recipe(base.shape), base if last is None else last
+            change = groups.change(
+                recipe, self._calls, clip.frames(noisy), pilot, base, threshold, self._run.rng
+            )
+            on_trial = len(base) > 1 and len(self._gains) < _TRIAL_TURNS
+            self._add(clip, change, estimate, judge if on_trial else None)
         self._calls += 1
         return slope
+
+    def _add(self, clip: Clip, change: Array, estimate: Array, judge: Judge | None) -> None:
+        before = judge(estimate) if judge else 0.0
+        clip.add(change, estimate)
+        if judge and before:
+            self._gains.append(1 - judge(estimate) / before)
 
     def _shrink_frames(self, noisy: Array, threshold: float, estimate: Array) -> float:
         turn = self._calls % 2
@@ -89,6 +116,8 @@ class Denoiser:
             Frame(fine, {k: self._bases[k] for k in self._unordered}),
             Frame(_COARSE_BLOCKS[turn], {k: self._bases[k] for k in singular}),
         ]
+        if self.is_wary:
+            frames = [Frame(frame.block, {}, apart=self._across) for frame in frames]
         estimate.fill(0)
         weights = 1 / self._slopes
         weights /= weights.sum()
@@ -100,7 +129,7 @@ class Denoiser:
         return float(weights @ slopes)
 
     def _learn(self, estimate: Array, threshold: float, error: float) -> None:
-        surveying = self._calls in _SURVEYS and not self._scene.picture
+        surveying = self._calls * self._pace in _SURVEYS and not self._scene.picture
         if not (surveying or self._calls % _REFRESH == 0 or self._calls == 2):
             return
         if self._scene.is_mixed:
@@ -111,24 +140,23 @@ class Denoiser:
             self._unordered = self._given | {k for k in found if found[k].is_unordered}
             block = _COARSE_BLOCKS[0]
             self._contenders = modes.contenders(estimate, found, self._unordered, block, error)
-            if self._calls == _SURVEYS[-1]:
+            if self._calls * self._pace == _SURVEYS[-1]:
                 del self._contenders[1:]
         # New directions come in by way of the cosines, so a mode without any keeps them all.
         self._bases = {
             k: found[k].vectors if k in self._unordered else found[k].vectors_above(threshold)
             for k in set().union(*self._contenders)
         }
-        self._found = found
 
     def _clip(self, shape: Shape) -> Clip | None:
         """None unless groups are due."""
-        is_early = self._calls < _GROUPS_FROM and not self._scene.is_mixed
-        has_failed = len(self._gains) == _TRIAL_TURNS and np.mean(self._gains) < _WORTHWHILE
-        if is_early or has_failed or not self._scene.may_move:
+        is_early = self._calls * self._pace < _GROUPS_FROM and not self._scene.is_mixed
+        is_vain = self._groups_gain_under(_WORTHWHILE) and not self._scene.is_mixed
+        if is_early or is_vain or not self._scene.may_move:
             return None
-        spatial = [k for k in range(len(shape)) if k not in self._unordered]
-        spatial.sort(key=lambda k: (k in self._contenders[0], -shape[k]))
-        picture = self._scene.picture or tuple(sorted(spatial[:2]))
+        ordered = [k for k in range(len(shape)) if k not in self._unordered]
+        ordered.sort(key=lambda k: (k in self._contenders[0], -shape[k]))
+        picture = self._scene.picture or tuple(sorted(ordered[:2]))
         if len(picture) < 2:
             return None
         clip = Clip(picture, {k: self._bases[k][:1] for k in self._given})
@@ -141,32 +169,6 @@ class Denoiser:
         return clip
 
     def _recipe(self, frames: Shape) -> Recipe:
-        return (
-            _MIXED_RECIPE if self._scene.is_mixed else _RECIPE if frames[0] > 1 else _STILL_RECIPE
-        )
-
-    def _blend_groups(
-        self,
-        clip: Clip,
-        noisy: Array,
-        threshold: float,
-        estimate: Array,
-        pilot: Array | None,
-        judge: Judge | None,
-    ) -> None:
-        base = clip.frames(estimate)
-        pilot = base if pilot is None else pilot
-        change = groups.change(
-            self._recipe(base.shape),
-            self._calls,
-            clip.frames(noisy),
-            pilot,
-            base,
-            threshold,
-            self._run.rng,
-        )
-        on_trial = judge and len(self._gains) < 100
-        before = judge(estimate) if judge and on_trial else None
-        clip.add(change, estimate)
-        if judge and before is not None:
-            self._gains.append(1 - np.linalg.norm(judge(estimate)) / np.linalg.norm(before))
+        recipe = _SNAPSHOTS if self._scene.is_mixed else _CLIPS if frames[0] > 1 else _STILLS
+        stride = round(_QUICK_STRIDE * recipe.stride)
+        return replace(recipe, stride=stride) if self._run.is_quick else recipe

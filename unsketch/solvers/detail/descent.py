@@ -13,9 +13,8 @@ import math
 import numpy as np
 
 from unsketch.compute.arrays import Array
-from unsketch.solvers.detail.iteration import FAR_OUT, Iteration
-from unsketch.solvers.detail.projection import move
-from unsketch.solvers.robust import deviation, root_mean_square
+from unsketch.solvers.detail.iteration import Iteration, error_of
+from unsketch.solvers.detail.updates import move
 from unsketch.solvers.run import Run
 
 _FIRST_THRESHOLD = 1.5
@@ -97,8 +96,3 @@ class Descent:
             return False
         self._run.record(self._iteration.misfit(error))
         return True
-
-
-def error_of(residuals: Array) -> float:
-    """The root mean square of residuals on unseen rows, less those of corrupted readings."""
-    return root_mean_square(residuals[np.abs(residuals) <= FAR_OUT * deviation(residuals)])

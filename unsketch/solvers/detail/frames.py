@@ -43,15 +43,19 @@ class Frame:
     """The length of the cosines."""
     bases: Mapping[int, Array]
     """The modes that take singular vectors instead, with the stronger of those as rows."""
+    apart: frozenset[int] = frozenset()
+    """The modes that take neither."""
 
     def shrink(
         self, tensor: Array, threshold: float, total: Array, weight: float, rng: np.random.Generator
     ) -> float:
         """Add the shrunk tensor, times `weight`, to `total`. Gives the mean slope."""
+
+        def shrink(piece: tuple[Blocks, Array]) -> float:
+            return kernels().shrink_blocks(*piece, tensor, threshold, total, weight)
+
         pieces = self._pieces(tensor.shape, rng.integers(self.block, size=tensor.ndim))
-        shrink = kernels().shrink_blocks
-        slopes = threads.in_order(lambda p: shrink(*p, tensor, threshold, total, weight), pieces)
-        return sum(slopes) / tensor.size
+        return sum(threads.in_order(shrink, pieces)) / tensor.size
 
     def code_length(self, tensor: Array, precision: float) -> float:
         """The sum of log(1 + (c / precision)^2), which is lower the sparser the tensor is here."""
@@ -84,6 +88,8 @@ class Frame:
         if (basis := self.bases.get(mode)) is not None:
             # Colours share their edges. The components of a long mode tell little about each other.
             return [(np.zeros(1, int), basis, _block(len(basis))[1] if size <= SHORT else None)]
+        if mode in self.apart:
+            return [(np.arange(size), *_block(1))]
         edges = np.unique(np.r_[0, offset : size : self.block, size])
         lengths = np.diff(edges)
         return [(edges[:-1][lengths == n], *_block(n)) for n in np.unique(lengths).tolist()]

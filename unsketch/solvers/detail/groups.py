@@ -111,7 +111,12 @@ def change(
         first = max(int(some[:, 0].min()) - MOST_FRAMES, 0)
         near = slice(first, int(some[:, 0].max()) + MOST_FRAMES)
         shrink(
-            grouping, noisy[near], pilot[near], some - np.int32([first, 0, 0]), knee, sums[:, near]
+            grouping,
+            noisy[near],
+            pilot[near],
+            some - np.array([first, 0, 0], np.int32),
+            knee,
+            sums[:, near],
         )
 
     for tiles in _tiles(corners, noisy.shape):

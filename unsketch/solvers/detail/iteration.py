@@ -27,13 +27,13 @@ import numpy as np
 from unsketch.compute.arrays import Array
 from unsketch.operators import Rows
 from unsketch.solvers.detail.denoiser import Denoiser
-from unsketch.solvers.detail.projection import extrapolate
+from unsketch.solvers.detail.updates import extrapolate
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.robust import deviation, location, root_mean_square
 
 _STEP = 0.65
 """The fraction above. Near 1, some clips oscillate."""
-_MOMENTUM = 0.3
+_MOMENTUM = 0.4
 _HARDEST_PULL = 3.5
 """In standard deviations of the multipliers."""
 _LET_GO = 3.3
@@ -63,9 +63,9 @@ class Iteration:
         self.offset = location(residuals) if self._readings.floating else 0.0
         return self.scaled(residuals - self.offset)
 
-    def _misses(self, hidden: Array, tensor: Array) -> Array:
+    def _miss(self, hidden: Array, tensor: Array) -> float:
         misses = self._readings.values[hidden] - self.offset - self._rows.take(hidden).apply(tensor)
-        return np.asarray(misses * self.scales[hidden])
+        return error_of(misses * self.scales[hidden])
 
     def scaled(self, residuals: Array) -> Array:
         residuals[self._readings.saturated(residuals)] = 0
@@ -110,8 +110,13 @@ class Iteration:
             pulls -= alike * (pulls @ alike / (alike @ alike))
         noisy = np.ascontiguousarray(self._rows.adjoint(pulls * self.scales), np.float32)
         extrapolate(noisy, self.estimate, self._before, _MOMENTUM)
-        judge = partial(self._misses, hidden) if len(hidden) else None
-        slope = self.denoiser(noisy, threshold, self.estimate, error, judge)
+        judge = partial(self._miss, hidden) if len(hidden) else None
+        slope = self.denoiser(noisy, self.estimate, threshold, error, judge)
         self._slope = max(self._slope, slope)
         self._threshold = threshold
         self._earlier, self.residuals = self.residuals, self.residuals_of(self.estimate)
+
+
+def error_of(residuals: Array) -> float:
+    """The root mean square of residuals on unseen rows, less those of corrupted readings."""
+    return root_mean_square(residuals[np.abs(residuals) <= FAR_OUT * deviation(residuals)])

@@ -1,13 +1,14 @@
 """The detail stage for rows that are not isotropic. The rows say all that is particular to them.
 
-From their start, the threshold falls geometrically towards a fraction of the miss on hidden
-readings, and a running mean is the estimate. Simulated readings gain to the very end. Recorded ones
-have noise, and a mask that is not quite the calibration. There the miss stops falling, and the
-descent ends before speckle grows. A last few iterations take in the hidden readings.
+From their start, the threshold falls geometrically towards a multiple of the miss on hidden
+readings, and a running mean is the estimate. Clean readings gain to the very end. On noisy ones the
+miss stops falling, and the descent ends before it fits the noise. Where it has gained nothing, the
+start is the answer. A last few iterations take in the hidden readings.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,21 +18,45 @@ from unsketch.compute.arrays import Array
 from unsketch.operators.optical import Condensed, OpticalRows
 from unsketch.solvers.detail.closing import Picture
 from unsketch.solvers.detail.denoiser import Denoiser
-from unsketch.solvers.detail.projection import Projection, move
+from unsketch.solvers.detail.projection import Gains, Projection
+from unsketch.solvers.detail.updates import move
 from unsketch.solvers.detail.variation import TotalVariation
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.robust import root_mean_square
 from unsketch.solvers.run import Run
 
-_WARM, _WARM_FROM, _WARM_TO = 20, 0.3, 0.09
-_FALLING, _FINISHING = 60, 10
-_FIRST_MIXED, _LAST_MIXED = 0.6, 0.3
-_FIRST, _LAST, _FALLING_PLAIN = 4.0, 1.0, 30
+
+@dataclass(frozen=True)
+class _Course:
+    gains: Gains
+    warming: int
+    """Iterations with total variation."""
+    falling: int
+    finishing: int
+    first: float
+    """The first threshold, in misses per entry; after warming, in the picture's brightness."""
+    last: float
+    """In misses per entry."""
+
+
+_PATTERNED = _Course(Gains(0.5, 0.0, 0.8, 0.8), 0, 44, 10, first=3.0, last=1.0)
+_MIXED = _Course(Gains(0.7, 0.7, 1.0, 0.4), 12, 64, 10, first=0.6, last=0.3)
+"""A pixel says little of each slice that it adds up, which much momentum makes up for."""
+_QUICK_PATTERNED = replace(_PATTERNED, falling=16, finishing=5)
+_QUICK_MIXED = replace(_MIXED, warming=8, falling=16, finishing=3, last=0.8)
+_WARM_FROM, _WARM_TO = 0.3, 0.09
+"""The weight of total variation, in the picture's brightness."""
+_WARY_LAST, _WARY_KEPT = 1.2, 0.8
+"""With a mask that is not quite right, the threshold stays higher, and what is owed fades."""
 _SMOOTHING = 0.4
-_WINDOW = 10
-_GAIN = 0.99
+"""The newest estimate's weight in the running mean."""
+_WINDOW = 14
+"""So many iterations without a gain end the descent."""
+_GAIN = 0.995
 _NOISE_FLOOR = 1.5
-TRACE = None
+"""The least threshold, in the noise per entry, where that is known."""
+_MEAN_SIZE = math.sqrt(2 / math.pi)
+"""Of a standard Gaussian."""
 
 
 def recover(readings: Readings, rows: OpticalRows, run: Run) -> Picture:
@@ -39,9 +64,12 @@ def recover(readings: Readings, rows: OpticalRows, run: Run) -> Picture:
     hidden = problem.rows.hidden(run.rng)
     estimate, misses, note = _descended(problem, hidden, run)
     with deadline.within(math.inf):
-        squared = problem.rows.squared_error(hidden, misses, problem, run.rng) if len(hidden) else 0
+        if len(hidden):
+            squared = problem.rows.squared_error(hidden, misses, problem, run.rng)
+        else:  # Nothing could be spared to judge by.
+            squared = float(np.sum(np.square(problem.expand(estimate), dtype=float)))
         error, tensor = math.sqrt(squared + problem.error**2), problem.expand(estimate)
-    notes = " ".join(filter(None, [problem.rows.blind_spot(), note])) or None
+    note = " ".join(filter(None, [problem.rows.blind_spot(), note])) or None
     return Picture(
         readings,
         tensor,
@@ -49,7 +77,7 @@ def recover(readings: Readings, rows: OpticalRows, run: Run) -> Picture:
         error,
         problem.rejected,
         np.empty(0),
-        note=notes,
+        note=note,
         cut_short=run.exhausted,
     )
 
@@ -60,125 +88,101 @@ def _descended(problem: Condensed, hidden: Array, run: Run) -> tuple[Array, Arra
     seen = np.delete(np.arange(rows.count), hidden)
     start = rows.take(seen).start(values[seen], None if noise is None else noise[seen])
     descent = _Descent(problem, hidden, start, run)
-    if len(hidden):
-        descent.descend()
-    if descent.has_gained:
+    if descent.descend():
         return descent.finish(), descent.misses, descent.denoiser.note
-    with deadline.within(math.inf):
-        return (start if run.out_of_time else rows.start(values, noise)), descent.misses, None
+    try:
+        return rows.start(values, noise), descent.misses, None
+    except deadline.OutOfTimeError:
+        return descent.best, descent.misses, None
 
 
 class _Descent:
     def __init__(self, problem: Condensed, hidden: Array, start: Array, run: Run) -> None:
-        rows, self._hidden, self._run = problem.rows, hidden, run
-        self._problem, self._scene = problem, rows.scene(problem.values)
-        self._iteration = Projection(
-            Readings(rows, problem.values), rows, start, self._scene.is_positive
-        )
+        rows, scene = problem.rows, problem.rows.scene(problem.values)
+        courses = (_MIXED, _QUICK_MIXED) if scene.is_mixed else (_PATTERNED, _QUICK_PATTERNED)
+        self._course, self._hidden, self._run = courses[run.is_quick], hidden, run
+        readings, self.best = Readings(rows, problem.values), start.copy()
+        self._iteration = Projection(readings, rows, start, self._course.gains, scene.is_positive)
         self._iteration.hide(hidden)
-        self.denoiser = Denoiser(rows.shape, self._scene, run)
-        self._scales = rows.scales()[hidden] if len(hidden) else np.empty(0)
-        weights = np.broadcast_to(problem.weights, rows.count)[hidden]
-        self._worth = self._scales * weights / (root_mean_square(weights) or 1)
-        self._best, self._owed, self._threshold = start.copy(), self._iteration.owed, math.inf
+        self.denoiser = Denoiser(rows.shape, scene, run)
+        scales, weights = rows.scales(), np.broadcast_to(problem.weights, rows.count)[hidden]
+        self._worth = scales[hidden] * weights / (root_mean_square(weights) or 1)
         self.misses = self._iteration.residuals[hidden]
-        self._first_error = self._error = self._size(self.misses)
-        noise = problem.noise
+        """Those of `best`."""
+        self._error, self._threshold = self._size(self.misses), math.inf
+        self._owed, self._is_clean = self._iteration.owed, problem.noise is None
         self._floor = (
-            0.0 if noise is None else _NOISE_FLOOR * float(np.median(noise * rows.scales()))
+            0.0
+            if problem.noise is None
+            else _NOISE_FLOOR * float(np.median(problem.noise * scales))
         )
-        self._is_clean = noise is None
         self._unit = root_mean_square(problem.values)
 
     def _size(self, misses: Array) -> float:
-        return (
-            float(np.abs(misses * self._worth).sum()) / max(len(misses), 1) * 1.25
-            if self._scene.is_mixed
-            else root_mean_square(misses * self._worth)
-        )
+        """Per entry. A few misses at edges would rule a mean of squares."""
+        return float(np.abs(misses * self._worth).sum()) / max(len(misses), 1) / _MEAN_SIZE
 
-    @property
-    def has_gained(self) -> bool:
-        return self._error < (
-            _GAIN * self._first_error if not self._scene.is_mixed else self._first_error
-        )
+    def _judge(self, tensor: Array) -> float:
+        return self._size(self._iteration.residuals_of(tensor)[self._hidden])
 
-    def _judge(self, tensor: Array) -> Array:
-        return self._iteration.residuals_of(tensor)[self._hidden] * self._worth
-
-    def descend(self) -> None:
-        iteration, is_mixed = self._iteration, self._scene.is_mixed
-        if not self._error:
-            return
-        if is_mixed:
-            brightness = math.sqrt(float(np.mean(np.square(iteration.estimate[::3, ::3]))))
-            self._warm_up(brightness)
+    def descend(self) -> bool:
+        """Whether it has gained on the start."""
+        iteration, course, at_start = self._iteration, self._course, self._error
+        if not at_start:
+            return False
+        threshold = course.first * (self._warm_up() if course.warming else at_start)
         mean, unseen = iteration.estimate.copy(), iteration.residuals[self._hidden]
-        level, errors = self._size(unseen), []
-        first, last, steps = (
-            (_FIRST_MIXED * brightness, _LAST_MIXED, _FALLING)
-            if is_mixed
-            else (_FIRST * level, _LAST, _FALLING_PLAIN)
-        )
-        threshold = first
-        for count in range(steps):
-            if count:
-                target = max(last * level, self._floor, 1e-4 * first)
-                threshold *= (target / threshold) ** (1 / (steps - count))
-            threshold = max(threshold, self._floor)
-            denoise = partial(self._denoise, threshold, level, self._judge)
-            if not self._advance(denoise, threshold):
+        level, lowest, errors = self._size(unseen), 1e-4 * threshold, list[float]()
+        for left in range(course.falling, 0, -1):
+            # What was owed at a higher threshold would overshoot at this one.
+            last = _WARY_LAST if self.denoiser.is_wary else course.last
+            fall = (max(last * level, lowest) / threshold) ** (1 / left) if errors else 1.0
+            before, threshold = threshold, max(threshold * fall, self._floor)
+            denoise = partial(self.denoiser, threshold=threshold, error=level, judge=self._judge)
+            if not self._advance(denoise, 1.0 if course.warming else min(threshold / before, 1)):
                 break
             move(mean, iteration.estimate, _SMOOTHING)
             unseen = unseen + _SMOOTHING * (iteration.residuals[self._hidden] - unseen)
             errors.append(self._size(unseen))
             level = min(level, errors[-1])
-            if TRACE:
-                TRACE(self, mean, threshold, errors[-1])
             if errors[-1] < self._error:
-                self._best[...] = mean
+                self.best[...] = mean
                 self._error, self.misses = errors[-1], unseen
                 self._owed, self._threshold = iteration.owed, threshold
-            if count > 1.5 * _WINDOW and min(errors[-_WINDOW:]) > _GAIN * min(errors[:-_WINDOW]):
+            if len(errors) > max(course.falling / 2, _WINDOW) and min(
+                errors[-_WINDOW:]
+            ) > _GAIN * min(errors[:-_WINDOW]):
                 self._is_clean = False
                 break
+        return self._error < _GAIN * at_start
 
-    def _warm_up(self, brightness: float) -> None:
-        smooth = TotalVariation(self._best.shape)
-        for weight in (brightness * np.geomspace(_WARM_FROM, _WARM_TO, _WARM)).tolist():
-            if not self._advance(
-                lambda noisy, estimate, weight=weight: smooth(noisy, weight, estimate), 1e9
-            ):
-                return
-
-    def _denoise(
-        self,
-        threshold: float,
-        level: float,
-        judge: Callable[[Array], Array] | None,
-        noisy: Array,
-        estimate: Array,
-    ) -> None:
-        self.denoiser(noisy, threshold, estimate, level, judge)
+    def _warm_up(self) -> float:
+        """Gives the picture's brightness."""
+        brightness = math.sqrt(float(np.mean(np.square(self.best[::3, ::3]))))
+        smooth = TotalVariation(self.best.shape)
+        for weight in np.geomspace(_WARM_FROM, _WARM_TO, self._course.warming).tolist():
+            if not self._advance(partial(smooth, weight=weight * brightness)):
+                break
+        return brightness
 
     def finish(self) -> Array:
         iteration = self._iteration
         with deadline.within(math.inf):
             iteration.hide(self._hidden[:0])
-            iteration.resume(self._best, self._owed)
-        for _ in range(_FINISHING):
-            if not self._advance(
-                partial(self._denoise, self._threshold, self._error, None), self._threshold
-            ):
+            iteration.resume(self.best, self._owed)
+        denoise = partial(self.denoiser, threshold=self._threshold, error=self._error, judge=None)
+        for _ in range(self._course.finishing):
+            if not self._advance(denoise):
                 break
-            move(self._best, iteration.estimate, _SMOOTHING)
-        if self._is_clean:
+            move(self.best, iteration.estimate, _SMOOTHING)
+        if self._is_clean and not self.denoiser.is_wary:
             with deadline.within(math.inf):
-                self._best += iteration.least_change(iteration.residuals_of(self._best))
-        return self._best
+                self.best += iteration.least_change(iteration.residuals_of(self.best))
+        return self.best
 
-    def _advance(self, denoise: Callable[[Array, Array], object], limit: float) -> bool:
-        if not self._run.step(lambda: self._iteration.advance(denoise, limit)):
+    def _advance(self, denoise: Callable[[Array, Array], object], kept: float = 1.0) -> bool:
+        kept *= _WARY_KEPT if self.denoiser.is_wary else 1
+        if not self._run.step(partial(self._iteration.advance, denoise, kept)):
             return False
         self._run.record(root_mean_square(self._iteration.residuals) / self._unit)
         return True

@@ -14,8 +14,8 @@ from unsketch.solvers.detail.closing import Picture
 from unsketch.solvers.detail.compression import Spectra
 from unsketch.solvers.detail.cut import choose_space
 from unsketch.solvers.detail.denoiser import Denoiser
-from unsketch.solvers.detail.descent import Descent, error_of
-from unsketch.solvers.detail.iteration import FAR_OUT, Iteration
+from unsketch.solvers.detail.descent import Descent
+from unsketch.solvers.detail.iteration import FAR_OUT, Iteration, error_of
 from unsketch.solvers.fit import Fit, corrupted
 from unsketch.solvers.fitting.gauss_newton import refine
 from unsketch.solvers.fitting.ranks import MIN_OVERSAMPLING

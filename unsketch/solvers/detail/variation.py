@@ -25,7 +25,7 @@ class TotalVariation:
         self._across = np.zeros((shape[0], shape[1] + 1, *shape[2:]), np.float32)
         self._bands = list(spans(shape[0], _BAND_ENTRIES // self._across[0].size))
 
-    def __call__(self, noisy: Array, weight: float, estimate: Array) -> None:
+    def __call__(self, noisy: Array, estimate: Array, weight: float) -> None:
         def restore(band: slice) -> None:
             down, across = self._down[band.start : band.stop + 1], self._across[band]
             out = np.add(noisy[band], down[1:], out=estimate[band])

@@ -82,7 +82,7 @@ class Drift:
         count, found = len(series), set(self.found)
         common = _unit(series.clip(-_CLIP, _CLIP).mean(axis=1))
         degree, trend = _trend(
-            common, present.any(axis=1), self._bar("offset"), constant=series.shape[1] > 1
+            common, _times_read(present), self._bar("offset"), constant=series.shape[1] > 1
         )
         frequencies = _lines(_unit(common - trend), self.frequencies)
         if degree is None and not frequencies:
@@ -97,7 +97,7 @@ class Drift:
             [legendre.legvander(times, degree or 0), *waves, *(w * times[:, None] for w in waves)]
         )
         fitted = np.zeros_like(series)
-        used = basis * present.any(axis=1)[:, None]
+        used = basis * _times_read(present)[:, None]
         inverse = np.linalg.pinv(used.T @ used, 1e-10, hermitian=True)
         for _ in range(3):
             left = (series - fitted) * present
@@ -120,7 +120,9 @@ class Drift:
         pulls = np.abs(rest) if is_blind else rest * signal
         unit = np.mean(np.abs(rest)[present]) if is_blind else np.mean(signal[present] ** 2)
         pulls = ((pulls - pulls[present].mean()) * present).mean(axis=1)
-        degree, trend = _trend(_unit(pulls), present.any(axis=1), self._bar("gain"), constant=False)
+        degree, trend = _trend(
+            _unit(pulls), _times_read(present), self._bar("gain"), constant=False
+        )
         if degree is None:
             return self
         gain = (self.gain * (1 + trend[:, None] * pulls.std() / unit)).clip(0.3, 3)
@@ -140,6 +142,10 @@ class Drift:
         if not -0.5 < lags.sum() < 0.9:
             return self
         return replace(self, lags=lags, found=self.found | {"lag"})
+
+
+def _times_read(present: Array) -> Array:
+    return np.asarray(present.any(axis=1))
 
 
 def _delayed(series: Array, steps: int) -> Array:

@@ -89,16 +89,17 @@ def _first(stream: Stream, method: Method, search: _ShiftSearch, run: Run) -> Me
     if may_shift and is_long and shifts.are_suspected(stream):
         alignment = search.by_constant(stream) or alignment
     outcome = method(stream.readings(alignment.rows))
-    if isinstance(outcome, Pause) and not len(alignment.jumps):
-        if not is_long and (steadied := _without_drift(stream, stream.values, is_blind=True)):
-            return Mended(finished(method(steadied.readings(alignment.rows))), steadied, alignment)
-        if may_shift and (
-            found := search.by_constant(stream)
-            or search.by_windows(stream, run.effort + outcome.effort)
-        ):
-            outcome, alignment = None, found  # Only one operator may be held at a time.
-    answer = finished(outcome or method(stream.readings(alignment.rows)))
-    return Mended(answer, stream, alignment)
+    if isinstance(outcome, Answer) or len(alignment.jumps):
+        return Mended(finished(outcome), stream, alignment)
+    steadied = None if is_long else _without_drift(stream, stream.values, is_blind=True)
+    found = None
+    if may_shift and not steadied:
+        found = search.by_constant(stream) or search.by_windows(stream, run.effort + outcome.effort)
+    if not (steadied or found):
+        return Mended(outcome.resume(), stream, alignment)
+    del outcome  # Only one operator may be held at a time.
+    stream, alignment = steadied or stream, found or alignment
+    return Mended(finished(method(stream.readings(alignment.rows))), stream, alignment)
 
 
 def _without_drift(stream: Stream, residuals: Array, *, is_blind: bool) -> Stream | None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from unsketch.compute.arrays import Array
+from unsketch.compute.arrays import Array, column_medians
 from unsketch.operators import Instrument
 from unsketch.operators.instrument import centre_of
 from unsketch.solvers.robust import EVIDENT, GAUSSIAN_MEDIAN, rails
@@ -68,7 +68,7 @@ def _from_pairs(table: Array) -> Signed:
     )
     if len(sums) < _FEWEST_PAIRS:
         return Signed(values.ravel())
-    spread = _deviations(sums - light) + _ROUNDING * np.abs(light)
+    spread = column_medians(np.abs(sums - light)) / GAUSSIAN_MEDIAN + _ROUNDING * np.abs(light)
     is_wrong = np.abs(sums - light) > _FAR_OUT * spread + 0.01 * np.abs(values) + 0.002 * np.abs(
         light
     )
@@ -81,11 +81,6 @@ def _from_pairs(table: Array) -> Signed:
         np.flatnonzero(is_wrong),
         lag,
     )
-
-
-def _deviations(table: Array) -> Array:
-    medians = np.ma.median(np.ma.abs(np.ma.masked_invalid(table)), axis=0)
-    return np.asarray(np.ma.filled(medians, 0) / GAUSSIAN_MEDIAN)
 
 
 def _lag(table: Array) -> float:

@@ -1,7 +1,7 @@
 """All jobs to a zip file and back, while the service runs.
 
-A job or a calibration is the member "id/record.json" and one member per payload. Each job is copied as it stood at
-one moment, and jobs do not depend on each other, so no moment need be common to all.
+A job or a calibration is the member "id/record.json" and one member per payload. Each job is copied
+as it stood at one moment, with any calibration that it needs, so no moment need be common to all.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ from unsketch_worker.store import calibrations, intake, keys, payloads, records
 from unsketch_worker.store.connection import AsyncLink, Link
 
 _CONTENTS = "unsketch-backup.json"
-"""Written last: the format, the folders of the calibrations and of the jobs from the oldest on, and the former owners."""
+"""Written last: the format, the folders, with the jobs' from the oldest on, and former owners."""
 _OF_THE_STORE = {"number", "held", "tag", "token", "overdue", "users"}
 
 OnProgress = Callable[[int, int], None]
