@@ -58,13 +58,14 @@ def test_lag_between_the_halves_of_pairs():
     assert (report.drift, error < 1.15 * clean_error("whole")) == (["lag"], True)
 
 
-def test_a_spectrometers_bands_drift_together():
-    trial = Trial.of(drawn_cube(64, 6), 800, 1, kind="hadamard", modes=(0, 1))
+@pytest.mark.parametrize("fault", ["offset", slow("gain"), slow("hum"), slow("lag")])
+def test_a_spectrometers_bands_drift_together(fault):
+    cube = drawn_cube(64, 6) * (1 + 0.05 * np.random.default_rng(0).standard_normal((64, 64, 6)))
+    trial = Trial.of(cube, 1200, 1, kind="hadamard", modes=(0, 1))
     clean, table = trial.solve(effort="quick")[0], trial.measurements.reshape(-1, 6)
-    table += np.linspace(-2, 2, 800)[:, None] ** 2 * table.std(axis=0)
+    trial.measurements = np.apply_along_axis(FAULTS[fault], 0, table)
     error, report = trial.solve(effort="quick")
-    assert report.drift == ["offset"]
-    assert error < 0.06 < 9 * clean
+    assert (fault in report.drift, error < 1.15 * clean) == (True, True)
 
 
 @pytest.mark.parametrize("fault", FAULTS)

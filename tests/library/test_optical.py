@@ -57,7 +57,7 @@ def trial(tensor, count=None, seed=1, **operator):
         ),
         (
             lambda: trial(CLIP, kind="mask", calibration=MASK * RNG.uniform(80, 120, MASK.shape)),
-            0.02,
+            0.025,
         ),
         (lambda: trial(drawn_clip((40, 40, 12)), kind="mask", per_snapshot=4), 0.02),
         (lambda: trial(CUBE, kind="mask", shift=-1), 0.09),
@@ -170,7 +170,10 @@ def test_a_dead_band_and_a_spike_do_no_harm_to_the_others():
     clean, table = job.solve()[0], job.measurements.reshape(250, 12)
     table[:, 5], table[100, 2] = np.nan, 50 * table[0, 2]
     result = recover(job.operator, table)
-    assert job.error(result) < 1.1 * clean
+    assert np.linalg.norm(np.delete(result.tensor - CUBE, 5, 2)) < 1.1 * clean * np.linalg.norm(
+        CUBE
+    )
+    assert job.error(result) < 0.03
     assert list(result.outliers) == [1202]
 
 

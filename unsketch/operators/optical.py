@@ -28,7 +28,8 @@ class Scene:
     """Whether a reading adds up slices, so that an early estimate bears the mask's imprint."""
     may_move: bool = True
     """False where slices are known to be bands, so that there is nothing to follow."""
-    is_positive: bool = False
+    bounds: tuple[float, float] | None = None
+    """Of its entries."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Condensed:
     """The norm of what condensing has got wrong."""
     rejected: Array = field(default_factory=lambda: np.empty(0, np.int64))
     """The original rows that were taken for corrupted."""
+    to_original: Callable[[Array], Array] | None = None
+    """From a number per row to one per original row, as the readings go."""
 
 
 class OpticalRows(Rows):
@@ -75,9 +78,14 @@ class OpticalRows(Rows):
 
     @abstractmethod
     def squared_error(
-        self, hidden: Array, misses: Array, problem: Condensed, rng: np.random.Generator
+        self,
+        estimate: Array,
+        hidden: Array,
+        misses: Array,
+        problem: Condensed,
+        rng: np.random.Generator,
     ) -> float:
-        """That of an estimate from all rows, if one without the `hidden` rows has these misses."""
+        """That of the `estimate`, if one made without the `hidden` rows had these misses."""
 
     def hints_at_low_rank(self, values: Array) -> bool:
         """Whether the readings alone suggest a tensor of exactly low rank."""

@@ -23,6 +23,10 @@ _ROUGH_GAIN = 0.3
 """The stage needs only a rough start, so one step that gains less than this ends the fit."""
 _LARGE = 1 << 15
 """From this many entries on, a search that passes over all of them costs more than the stage."""
+_HIGHEST_RANK = 6
+"""That is tried unasked on patterns that all slices share. A higher one fits any picture there."""
+_NEARLY, _PICTURE_LIKE = 1e-3, 0.2
+"""A residual between these is that of a picture, which annealing would not make exact."""
 
 Detail = Stage | TooLargeError | None
 """The stage after its descent, why it was skipped, or None if nothing has called for it yet."""
@@ -42,7 +46,10 @@ def _optical(readings: Readings, rows: OpticalRows, run: Run) -> Answer:
     """A picture. Only scrambled patterns could show a low rank instead, at far greater cost."""
 
     def low_rank() -> Answer:
-        fit = search.solve(readings, Tucker, None, run)
+        ceiling = Tucker.cap_ranks(rows.shape, (_HIGHEST_RANK,) * len(rows.shape))
+        fit = search.climb(search.start(readings, Tucker, None, run), ceiling, run)
+        if not _NEARLY < fit.residual < _PICTURE_LIKE:
+            fit = search.escalate(fit, fit, ceiling, run)
         return assess(fit, run, at_minimum=not run.exhausted, cut_short=run.exhausted)
 
     fit = low_rank() if rows.hints_at_low_rank(readings.values) else None

@@ -9,6 +9,7 @@ The same low rank fills the table's gaps, and exposes single readings that are c
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -42,6 +43,12 @@ class SliceRows(OpticalRows):
     @abstractmethod
     def fine(self) -> Array:
         """Which rows see mostly fine detail."""
+
+    def fine_part(self, table: Array) -> Array:
+        """Of readings of one slice's rows, in columns: those of fine detail, without the mean."""
+        flat, fine = self.apply(np.ones(self.shape, np.float32)), self.fine()
+        table = table - np.outer(flat, flat @ table / (flat @ flat + 1e-30))
+        return np.asarray(table[fine] if fine.any() else table)
 
     def take(self, rows: Array | slice) -> Self:
         taken = self.on(self.slices, self.numbers[rows])
@@ -77,7 +84,7 @@ class SliceRows(OpticalRows):
         units, (table, doubt) = units[kept], _filled(table[kept])
         single = self._rows_of(units, 1)
         levels = None if noise is None else _column_levels(noise, columns, count)
-        found = _Components.of(table, single.fine(), levels)
+        found = _Components.of(table, single.fine_part, levels)
         rows = self._rows_of(units, len(found.sizes))
 
         def expand(tensor: Array) -> Array:
@@ -88,6 +95,11 @@ class SliceRows(OpticalRows):
                 stack += whole.adjoint(whole.multipliers(rest).astype(tensor.dtype))
             return self.slices.unstacked(stack)
 
+        def to_original(values: Array) -> Array:
+            whole = np.zeros((len(kept), count))
+            whole[kept] = values.reshape(len(units), -1) @ found.spectra
+            return np.asarray(whole[lines, columns])
+
         return Condensed(
             rows,
             found.table.ravel(),
@@ -96,6 +108,7 @@ class SliceRows(OpticalRows):
             np.tile(found.sizes, len(units)),
             math.sqrt(doubt / single.squared_norms().mean()),
             rejected,
+            to_original,
         )
 
 
@@ -112,13 +125,15 @@ class _Components:
         return np.asarray(np.linalg.norm(self.spectra, axis=1))
 
     @classmethod
-    def of(cls, table: Array, fine: Array, noise: Array | None) -> "_Components":
+    def of(
+        cls, table: Array, fine_part: Callable[[Array], Array], noise: Array | None
+    ) -> "_Components":
         """`noise` is per slice. It is made equal first, as the singular vectors suppose."""
         levels = np.ones(table.shape[1]) if noise is None else noise
         even = table / levels
         values, vectors = np.linalg.svd(even, full_matrices=False)[1:]
         turned = even @ vectors.T
-        detail = np.mean(turned[fine] ** 2 if fine.any() else turned**2, axis=0)
+        detail = np.mean(fine_part(turned) ** 2, axis=0)
         if noise is None:
             is_worth = np.cumsum(detail[::-1]) > _NEGLIGIBLE * detail.sum()
         else:

@@ -12,7 +12,6 @@ from typing import Self
 import numpy as np
 
 from unsketch.compute.arrays import Array, Shape
-from unsketch.operators.base import hidden_count
 from unsketch.operators.instruments.exposure import Exposure
 from unsketch.operators.optical import Condensed, OpticalRows, Scene
 
@@ -24,7 +23,10 @@ _SPECTRUM_ROUNDS, _SPECTRUM_PIXELS = 3, 40_000
 _FAR_OUT = 8.0
 """In the departures from their surroundings that a pixel's neighbours have."""
 _NEGATIVE_SHARE = 0.02
-_ERROR_PER_MISS = 1.0
+_ERROR_PER_MISS, _BY_CHANGE, _LEAST_CHANGE, _ERROR_PER_DETAIL = 0.69, 0.3, 0.3, 1.7
+"""Fitted to simulated snapshots of clips and cubes."""
+_HIDDEN_SHARE, _FEWEST_HIDDEN, _MOST_HIDDEN = 0.02, 250, 4000
+"""Fewer than for other rows: a pixel that joins late never quite catches up."""
 
 
 def blurred(snapshots: Array, weights: Array, width: float = _BLUR) -> Array:
@@ -76,13 +78,18 @@ class MaskRows(OpticalRows):
     def scene(self, values: Array) -> Scene:
         is_dark = values < -0.05 * np.abs(values).mean()
         is_positive = is_dark.mean() < _NEGATIVE_SHARE and self._exposure.mask.min() > -0.2
-        return Scene(
-            (0, 1), is_mixed=True, may_move=not self._exposure.shift, is_positive=bool(is_positive)
-        )
+        # No entry alone could be brighter than the brightest reading allows.
+        mask = self._exposure.mask[::3, ::3]
+        bounds = 0.0, float(values.max() * mask.sum() / (np.square(mask).sum() + 1e-30))
+        may_move = not self._exposure.shift
+        return Scene((0, 1), (), True, may_move, bounds if is_positive and bounds[1] > 0 else None)
 
     def hidden(self, rng: np.random.Generator) -> Array:
         open_ = np.flatnonzero(self._norms > 0.1 * self._norms.mean())
-        return rng.choice(open_, hidden_count(len(open_)), replace=False)
+        count = min(
+            max(round(_HIDDEN_SHARE * len(open_)), _FEWEST_HIDDEN), _MOST_HIDDEN, len(open_) // 10
+        )
+        return rng.choice(open_, count, replace=False)
 
     def condensed(self, values: Array, noise: Array | None) -> Condensed:
         """Without hot and dead pixels, and those that the mask shuts altogether."""
@@ -141,11 +148,32 @@ class MaskRows(OpticalRows):
         return np.asarray(spectrum / spectrum.mean(), np.float32)
 
     def squared_error(
-        self, hidden: Array, misses: Array, problem: Condensed, rng: np.random.Generator
+        self,
+        estimate: Array,
+        hidden: Array,
+        misses: Array,
+        problem: Condensed,
+        rng: np.random.Generator,
     ) -> float:
-        """A miss is a sum of a few entries' errors, which are about as large as anywhere else."""
-        per_entry = float(misses @ misses) / float(self._norms[hidden].sum() + 1e-300)
-        return _ERROR_PER_MISS**2 * per_entry * math.prod(self.shape)
+        """A miss is a sum of a few entries' errors. Two things are not in it.
+
+        A hidden pixel is as hard to tell in a still scene as in a moving one, but a seen pixel is
+        far easier. And where one mask serves all slices, what lies behind its shut cells is never
+        read: it lacks about as much fine detail as the open cells have.
+        """
+        from scipy.ndimage import gaussian_filter
+
+        norm, some = math.sqrt(self._norms.mean()), estimate[:: len(estimate) // 64 + 1]
+        miss = change = float(np.sqrt(np.mean(misses**2))) / norm
+        if not self._exposure.shift and self.shape[2] > 1:
+            change = max(float(np.sqrt(np.mean(np.diff(some, axis=2) ** 2))), _LEAST_CHANGE * miss)
+        error = _ERROR_PER_MISS * miss ** (1 - _BY_CHANGE) * change**_BY_CHANGE
+        openness = np.sqrt(np.mean(self._exposure.mask**2, axis=2))
+        shut = 1 - float(openness.mean() ** 2 / np.mean(openness**2))
+        fine = gaussian_filter(estimate, (1, 1, 0))
+        fine -= estimate
+        unseen = _ERROR_PER_DETAIL**2 * shut * float(np.mean(self.apply(fine) ** 2)) / norm**2
+        return float(error**2 + unseen * bool(self._exposure.shift)) * math.prod(self.shape)
 
     def blind_spot(self) -> str | None:
         return (

@@ -30,7 +30,7 @@ _FLOOR = 3.0
 """Power below that of the finest cosine times this is taken to be white."""
 _TRIAL_ENTRIES, _FEWEST_TRIALS, _MOST_TRIALS = 1 << 18, 3, 16
 _FINE_SHARE = 0.7
-_FAR_OUT = 12.0
+_FAR_OUT = 25.0
 """In median readings. Even face-splitting rows rarely get there."""
 
 
@@ -169,7 +169,12 @@ class MatrixRows(SliceRows):
         return smooth
 
     def squared_error(
-        self, hidden: Array, misses: Array, problem: Condensed, rng: np.random.Generator
+        self,
+        estimate: Array,
+        hidden: Array,
+        misses: Array,
+        problem: Condensed,
+        rng: np.random.Generator,
     ) -> float:
         rows, pictures = self._trials(rng)
         count, values = rows.slices.count, rows.apply(pictures)

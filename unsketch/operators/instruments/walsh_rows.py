@@ -9,6 +9,7 @@ power an estimate misses, and the fitted fall tells how much power the others ha
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Self
 
@@ -112,6 +113,18 @@ class WalshRows(SliceRows):
         chosen = rng.choice(fine, min(hidden_count(len(np.unique(units))), len(fine) // 3), False)
         return np.flatnonzero(np.isin(units, chosen))
 
+    def condensed(self, values: Array, noise: Array | None) -> Condensed:
+        return self._levelled(super().condensed(values, noise))
+
+    def _levelled(self, problem: Condensed) -> Condensed:
+        """A mean that was never read would drift to whatever the denoiser likes."""
+
+        def expand(estimate: Array) -> Array:
+            tensor = problem.expand(estimate)
+            return np.asarray(tensor - tensor.mean(self.slices.modes, keepdims=True))
+
+        return replace(problem, expand=expand) if self._places.all() else problem
+
     def _per_slice(self, values: Array) -> Array:
         return np.bincount(self._slice, values, self.slices.count)
 
@@ -153,6 +166,8 @@ class WalshRows(SliceRows):
             (diagonal * self._repeats + floor).astype(np.float32),
         )
         means = self._per_slice(self.multipliers(values) * (self._places == 0))
+        if len(known := np.unique(self._slice[self._places == 0])):
+            means = np.interp(np.arange(count), known, means[known])
 
         def as_table(flat: Array) -> Array:
             table = np.zeros((len(self._order), count), np.float32)
@@ -169,7 +184,12 @@ class WalshRows(SliceRows):
         return self.slices.unstacked(stack + means.astype(np.float32))
 
     def squared_error(
-        self, hidden: Array, misses: Array, problem: Condensed, rng: np.random.Generator
+        self,
+        estimate: Array,
+        hidden: Array,
+        misses: Array,
+        problem: Condensed,
+        rng: np.random.Generator,
     ) -> float:
         plane, count, noise = self.slices.plane, self.slices.count, problem.noise
         falls, levels = self._spectra(problem.values, noise, self._places > 0)
@@ -212,7 +232,7 @@ class WalshRows(SliceRows):
 
     def blind_spot(self) -> str | None:
         words = []
-        if len(np.unique(self._slice[self._places == 0])) < self.slices.count:
+        if self._places.all():
             words.append(
                 "The pattern (0, 0) was not read, so the mean brightness is unknown. It is given "
                 "as 0, and the estimated error leaves it out."
@@ -250,7 +270,7 @@ class FreshWalshRows(WalshRows):
     """Each slice has patterns of its own, so slices tell of each other only through the prior."""
 
     def condensed(self, values: Array, noise: Array | None) -> Condensed:
-        return Condensed(self, values, noise)
+        return self._levelled(Condensed(self, values, noise))
 
     def _repeat_units(self) -> Array:
         return np.asarray(self._entries)

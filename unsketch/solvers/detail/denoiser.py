@@ -35,8 +35,10 @@ _REFRESH = 4
 """Singular vectors are renewed once in this many calls."""
 _GROUPS_FROM = 12
 """Until this call the estimate is too blurred to match patches in."""
-_TRIAL_TURNS, _WORTHWHILE = 5, 0.01
+_TRIAL_TURNS, _WORTHWHILE, _HARMFUL = 5, 0.01, -0.03
 """Groups go on if they lower the hidden miss by this share, on average over their first turns."""
+_STILL, _MOVING = 0.12, 1.2
+"""How much a snapshot's frames differ, in errors per entry."""
 _SLOW_NOTE = (
     "Groups of patches across frames were left out, as they are too slow without compiled kernels. "
     'For a sharper result, install them: pip install "unsketch[fast]".'
@@ -57,7 +59,7 @@ class Denoiser:
     def __init__(self, shape: Shape, scene: Scene, run: Run) -> None:
         self._scene, self._run, self._calls = scene, run, 0
         short = {k for k, size in enumerate(shape) if size <= SHORT and k not in scene.picture}
-        self._given = short | set(scene.channels)
+        self._given = set() if scene.is_mixed else short | set(scene.channels)
         self._candidates = self._given | modes.learnable(shape) - set(scene.picture)
         self._unordered, self._contenders = self._given, [self._candidates]
         self._across = frozenset(range(len(shape))) - set(scene.picture)
@@ -66,20 +68,23 @@ class Denoiser:
         self._slopes = np.full(2, 1e-9)
         self._gains: list[float] = []
         """Of each of the groups' first turns, on the hidden readings."""
+        self._has_groups, self.is_wary = scene.may_move, False
+        """Whether the mask is taken to be not quite right. The frames then clear speckle."""
         self.note: str | None = None
 
-    def _groups_gain_under(self, share: float) -> bool:
-        """The first turn does not count: any second opinion helps an estimate once."""
-        return len(self._gains) == _TRIAL_TURNS and bool(np.mean(self._gains[1:]) < share)
+    def _weigh_groups(self, estimate: Array, error: float) -> None:
+        """Their first turn does not count: any second opinion helps an estimate once.
 
-    @property
-    def is_wary(self) -> bool:
-        """Whether a snapshot's hidden pixels are told better by its speckle than by groups.
-
-        That is so where neighbours share a mask's cell and its faults, as in a real camera.
-        Groups then stay, as they alone follow fast motion, and the frames clear the speckle.
+        On a snapshot they may seem to do harm although much moves. Its hidden pixels are then told
+        by speckle, as where neighbours share a mask's cell and its faults in a real camera.
         """
-        return self._scene.is_mixed and self._groups_gain_under(-_WORTHWHILE)
+        gain = float(np.mean(self._gains[1:]))
+        if not self._scene.is_mixed:
+            self._has_groups = gain >= _WORTHWHILE
+            return
+        motion = modes.motion(estimate, self._scene.picture) / error
+        self._has_groups = gain >= _WORTHWHILE or motion > _STILL
+        self.is_wary = gain < _HARMFUL and motion > _MOVING
 
     def __call__(
         self, noisy: Array, estimate: Array, threshold: float, error: float, judge: Judge | None
@@ -99,6 +104,8 @@ class Denoiser:
             )
             on_trial = len(base) > 1 and len(self._gains) < _TRIAL_TURNS
             self._add(clip, change, estimate, judge if on_trial else None)
+            if on_trial and len(self._gains) == _TRIAL_TURNS:
+                self._weigh_groups(estimate, error)
         self._calls += 1
         return slope
 
@@ -151,8 +158,7 @@ class Denoiser:
     def _clip(self, shape: Shape) -> Clip | None:
         """None unless groups are due."""
         is_early = self._calls * self._pace < _GROUPS_FROM and not self._scene.is_mixed
-        is_vain = self._groups_gain_under(_WORTHWHILE) and not self._scene.is_mixed
-        if is_early or is_vain or not self._scene.may_move:
+        if is_early or not self._has_groups:
             return None
         ordered = [k for k in range(len(shape)) if k not in self._unordered]
         ordered.sort(key=lambda k: (k in self._contenders[0], -shape[k]))

@@ -99,3 +99,10 @@ def coarse(tensor: Array, picture: Sequence[int]) -> Array:
         split = whole.reshape(*whole.shape[:mode], -1, side, *whole.shape[mode + 1 :])
         tensor = split.sum(axis=mode + 1) / np.float32(math.sqrt(side))
     return tensor
+
+
+def motion(clip: Array, picture: Sequence[int]) -> float:
+    """How far the frames, along the last mode, are from multiples of one picture. Per entry."""
+    means = coarse(clip, picture) / _SQUARE
+    energies = np.linalg.eigvalsh(mode_gram(means, clip.ndim - 1))
+    return math.sqrt(max(float(energies[:-1].sum()), 0) / means.size)

@@ -22,7 +22,7 @@ from unsketch.solvers.detail.projection import Gains, Projection
 from unsketch.solvers.detail.updates import move
 from unsketch.solvers.detail.variation import TotalVariation
 from unsketch.solvers.readings import Readings
-from unsketch.solvers.robust import root_mean_square
+from unsketch.solvers.robust import deviation, root_mean_square
 from unsketch.solvers.run import Run
 
 
@@ -34,66 +34,84 @@ class _Course:
     falling: int
     finishing: int
     first: float
-    """The first threshold, in misses per entry; after warming, in the picture's brightness."""
+    """The first threshold, in misses per entry."""
     last: float
     """In misses per entry."""
 
 
-_PATTERNED = _Course(Gains(0.5, 0.0, 0.8, 0.8), 0, 44, 10, first=3.0, last=1.0)
-_MIXED = _Course(Gains(0.7, 0.7, 1.0, 0.4), 12, 64, 10, first=0.6, last=0.3)
+_PATTERNED = _Course(Gains(0.5, 0.0, 0.8, 0.8), 0, 44, 10, first=3.0, last=0.6)
+_MIXED = _Course(Gains(0.68, 0.68, 1.0, 0.37), 12, 64, 10, first=3.5, last=0.3)
 """A pixel says little of each slice that it adds up, which much momentum makes up for."""
 _QUICK_PATTERNED = replace(_PATTERNED, falling=16, finishing=5)
 _QUICK_MIXED = replace(_MIXED, warming=8, falling=16, finishing=3, last=0.8)
 _WARM_FROM, _WARM_TO = 0.3, 0.09
 """The weight of total variation, in the picture's brightness."""
+_BRIGHTEST = 0.6
+"""The highest threshold, likewise."""
 _WARY_LAST, _WARY_KEPT = 1.2, 0.8
 """With a mask that is not quite right, the threshold stays higher, and what is owed fades."""
+_NOISY_KEPT = 0.7
 _SMOOTHING = 0.4
 """The newest estimate's weight in the running mean."""
 _WINDOW = 14
 """So many iterations without a gain end the descent."""
 _GAIN = 0.995
+_STEADY_GAIN = 0.99
+"""Readings are taken for noisy if the last third of the descent gains less than this."""
 _NOISE_FLOOR = 1.5
 """The least threshold, in the noise per entry, where that is known."""
 _MEAN_SIZE = math.sqrt(2 / math.pi)
 """Of a standard Gaussian."""
 
 
+@dataclass(frozen=True)
+class _Outcome:
+    estimate: Array
+    """From all readings."""
+    misses: Array
+    """Those of an estimate without the hidden ones."""
+    unseen: Array | None = None
+    """What each row's residual would be without its own pull."""
+    note: str | None = None
+
+
 def recover(readings: Readings, rows: OpticalRows, run: Run) -> Picture:
     problem = rows.condensed(readings.values, readings.noise)
     hidden = problem.rows.hidden(run.rng)
-    estimate, misses, note = _descended(problem, hidden, run)
+    found = _descended(problem, hidden, run)
     with deadline.within(math.inf):
+        squared = problem.error**2
         if len(hidden):
-            squared = problem.rows.squared_error(hidden, misses, problem, run.rng)
-        else:  # Nothing could be spared to judge by.
-            squared = float(np.sum(np.square(problem.expand(estimate), dtype=float)))
-        error, tensor = math.sqrt(squared + problem.error**2), problem.expand(estimate)
-    note = " ".join(filter(None, [problem.rows.blind_spot(), note])) or None
+            squared += problem.rows.squared_error(
+                found.estimate, hidden, found.misses, problem, run.rng
+            )
+        tensor = problem.expand(found.estimate)
+    # Where nothing could be spared to judge by, nothing is claimed.
+    error = math.sqrt(squared) if len(hidden) else 2 * float(np.linalg.norm(tensor))
+    unseen = np.empty(0)
+    if rows.is_scrambled and problem.to_original and found.unseen is not None:
+        unseen = problem.to_original(found.unseen)
+    note = " ".join(filter(None, [problem.rows.blind_spot(), found.note])) or None
     return Picture(
-        readings,
-        tensor,
-        error,
-        error,
-        problem.rejected,
-        np.empty(0),
-        note=note,
-        cut_short=run.exhausted,
+        readings, tensor, error, error, problem.rejected, unseen, note=note, cut_short=run.exhausted
     )
 
 
-def _descended(problem: Condensed, hidden: Array, run: Run) -> tuple[Array, Array, str | None]:
-    """The estimate from all readings, the misses of one without the hidden ones, and a note."""
+def _descended(problem: Condensed, hidden: Array, run: Run) -> _Outcome:
     rows, values, noise = problem.rows, problem.values, problem.noise
     seen = np.delete(np.arange(rows.count), hidden)
     start = rows.take(seen).start(values[seen], None if noise is None else noise[seen])
     descent = _Descent(problem, hidden, start, run)
     if descent.descend():
-        return descent.finish(), descent.misses, descent.denoiser.note
+        return descent.finish()
     try:
-        return rows.start(values, noise), descent.misses, None
+        return _Outcome(rows.start(values, noise), descent.misses, descent.unseen())
     except deadline.OutOfTimeError:
-        return descent.best, descent.misses, None
+        return _Outcome(descent.best, descent.misses)
+
+
+def _is_falling(errors: list[float], window: int, gain: float) -> bool:
+    return len(errors) <= window or min(errors[-window:]) < gain * min(errors[:-window])
 
 
 class _Descent:
@@ -102,7 +120,7 @@ class _Descent:
         courses = (_MIXED, _QUICK_MIXED) if scene.is_mixed else (_PATTERNED, _QUICK_PATTERNED)
         self._course, self._hidden, self._run = courses[run.is_quick], hidden, run
         readings, self.best = Readings(rows, problem.values), start.copy()
-        self._iteration = Projection(readings, rows, start, self._course.gains, scene.is_positive)
+        self._iteration = Projection(readings, rows, start, self._course.gains, scene.bounds)
         self._iteration.hide(hidden)
         self.denoiser = Denoiser(rows.shape, scene, run)
         scales, weights = rows.scales(), np.broadcast_to(problem.weights, rows.count)[hidden]
@@ -130,9 +148,11 @@ class _Descent:
         iteration, course, at_start = self._iteration, self._course, self._error
         if not at_start:
             return False
-        threshold = course.first * (self._warm_up() if course.warming else at_start)
+        highest = _BRIGHTEST * self._warm_up() if course.warming else math.inf
         mean, unseen = iteration.estimate.copy(), iteration.residuals[self._hidden]
-        level, lowest, errors = self._size(unseen), 1e-4 * threshold, list[float]()
+        level, errors = self._size(unseen), list[float]()
+        threshold = min(course.first * level, highest)
+        lowest = 1e-4 * threshold
         for left in range(course.falling, 0, -1):
             # What was owed at a higher threshold would overshoot at this one.
             last = _WARY_LAST if self.denoiser.is_wary else course.last
@@ -149,11 +169,9 @@ class _Descent:
                 self.best[...] = mean
                 self._error, self.misses = errors[-1], unseen
                 self._owed, self._threshold = iteration.owed, threshold
-            if len(errors) > max(course.falling / 2, _WINDOW) and min(
-                errors[-_WINDOW:]
-            ) > _GAIN * min(errors[:-_WINDOW]):
-                self._is_clean = False
+            if len(errors) > 0.7 * course.falling and not _is_falling(errors, _WINDOW, _GAIN):
                 break
+        self._is_clean &= _is_falling(errors, course.falling // 3, _STEADY_GAIN)
         return self._error < _GAIN * at_start
 
     def _warm_up(self) -> float:
@@ -165,20 +183,24 @@ class _Descent:
                 break
         return brightness
 
-    def finish(self) -> Array:
+    def finish(self) -> _Outcome:
         iteration = self._iteration
         with deadline.within(math.inf):
             iteration.hide(self._hidden[:0])
             iteration.resume(self.best, self._owed)
         denoise = partial(self.denoiser, threshold=self._threshold, error=self._error, judge=None)
         for _ in range(self._course.finishing):
-            if not self._advance(denoise):
+            if not self._advance(denoise, 1.0 if self._is_clean else _NOISY_KEPT):
                 break
             move(self.best, iteration.estimate, _SMOOTHING)
         if self._is_clean and not self.denoiser.is_wary:
             with deadline.within(math.inf):
                 self.best += iteration.least_change(iteration.residuals_of(self.best))
-        return self.best
+        return _Outcome(self.best, self.misses, self.unseen(), self.denoiser.note)
+
+    def unseen(self) -> Array:
+        owed = self._iteration.owed
+        return np.asarray(owed * (deviation(self.misses) / (deviation(owed) or 1)))
 
     def _advance(self, denoise: Callable[[Array, Array], object], kept: float = 1.0) -> bool:
         kept *= _WARY_KEPT if self.denoiser.is_wary else 1

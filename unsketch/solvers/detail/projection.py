@@ -30,13 +30,18 @@ class Gains:
 
 class Projection:
     def __init__(
-        self, readings: Readings, rows: OpticalRows, start: Array, gains: Gains, is_positive: bool
+        self,
+        readings: Readings,
+        rows: OpticalRows,
+        start: Array,
+        gains: Gains,
+        bounds: tuple[float, float] | None,
     ) -> None:
-        self._readings, self._rows, self._gains, self._is_positive = (
+        self._readings, self._rows, self._gains, self._bounds = (
             readings,
             rows,
             gains,
-            is_positive,
+            bounds,
         )
         self.estimate, self._before = start, start.copy()
         self.residuals = self._earlier = self.residuals_of(start)
@@ -72,7 +77,7 @@ class Projection:
         noisy = self.least_change(gains.direct * ahead + owed)
         extrapolate(noisy, self.estimate, self._before, gains.momentum)
         denoise(noisy, self.estimate)
-        if self._is_positive:
-            np.maximum(self.estimate, 0, out=self.estimate)
+        if self._bounds:
+            np.clip(self.estimate, *self._bounds, out=self.estimate)
         self.owed, self._earlier = owed, self.residuals
         self.residuals = self.residuals_of(self.estimate)

@@ -117,7 +117,7 @@ def _without_drift(stream: Stream, residuals: Array, *, is_blind: bool) -> Strea
 def _repair(best: Mended, search: _ShiftSearch, run: Run) -> tuple[Stream, Alignment] | None:
     answer, stream, shifted = best.answer, best.stream, len(best.alignment.jumps) > 0
     is_exact, instrument = answer.verdict == "exact", stream.job.instrument
-    if not instrument.is_isotropic or (is_exact and not len(answer.outliers) and not shifted):
+    if not instrument.is_random or (is_exact and not len(answer.outliers) and not shifted):
         return None
     if instrument.is_one_stream and (found := _shifts(best, search, run)):
         return stream, found
@@ -125,15 +125,18 @@ def _repair(best: Mended, search: _ShiftSearch, run: Run) -> tuple[Stream, Align
         return None
     residuals = np.full(len(stream.values), np.nan)
     residuals[stream.positions(best.alignment.rows)] = answer.residuals
+    may_float = instrument.is_isotropic
     is_blind = answer.verdict == "not_recovered"
     if not is_blind:
         residuals[stream.positions(best.alignment.rows)[answer.outliers]] = np.nan
     if steadied := _without_drift(
         stream, stream.mended if is_blind else residuals, is_blind=is_blind
     ):
-        return replace(steadied, floating=stream.floating or not answer.detail), best.alignment
+        return replace(
+            steadied, floating=stream.floating or (may_float and not answer.detail)
+        ), best.alignment
     inliers = np.delete(answer.residuals, answer.outliers)
-    if not (stream.floating or answer.offset) and is_lopsided(inliers):
+    if may_float and not (stream.floating or answer.offset) and is_lopsided(inliers):
         return replace(stream, floating=True), best.alignment
     return None
 
