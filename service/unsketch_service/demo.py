@@ -1,5 +1,6 @@
 """The demo: a real data set through the real service."""
 
+import math
 import os
 import tempfile
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ class _Scene:
 _SCENES = (
     _Scene("All of Indian Pines", None, "hadamard", 0.01, "-whole"),
     _Scene("A corner of Indian Pines", 64, "face_splitting", 0.02, ""),
+    _Scene("Indian Pines through a single-pixel camera", 128, "walsh", 0.1, "-single-pixel"),
 )
 
 
@@ -48,16 +50,17 @@ def run(output: Path) -> None:
     ):
         whole = np.asarray(load_indian_pines().tensor)
         cubes = [whole[: scene.side, : scene.side] for scene in _SCENES]
-        print(f"Sending two hyperspectral cubes' measurements and seeds to {server.url}")
+        print(f"Sending three hyperspectral cubes' measurements to {server.url}")
         jobs = [_submit(client, *pair) for pair in zip(_SCENES, cubes, strict=True)]
-        # The longer job was sent first, and is shown last.
+        # The longest job was sent first, and is shown last.
         for scene, cube, job in reversed(list(zip(_SCENES, cubes, jobs, strict=True))):
             _show(scene, cube, job, output)
 
 
 def _submit(client: Client, scene: _Scene, cube: Array) -> Job:
     operator = Operator(cube.shape, _SEED, scene.kind)
-    measurements = operator.measure(cube, round(scene.share * cube.size))
+    spanned = math.prod(cube.shape[mode] for mode in operator.modes or range(cube.ndim))
+    measurements = operator.measure(cube, round(scene.share * spanned))
     return client.submit(operator, measurements, label=scene.title)
 
 

@@ -279,3 +279,14 @@ def test_random_layouts_give_their_readings_or_a_refusal(seeds):
         except InvalidInputError as error:
             refused += [(seed, str(error))] * is_clear
     assert refused == []
+
+
+@pytest.mark.parametrize("head", ["", "pattern,400 nm,500 nm,600 nm\n"])
+def test_a_table_with_a_column_per_detector_is_read_whole(head):
+    table = np.random.default_rng(0).standard_normal((9, 3)).round(4)
+    lines = [",".join(map(str, [k, *row][not head :])) for k, row in enumerate(table.tolist())]
+    text = (head + "\n".join(lines)).encode()
+    found = read_measurements(text, operator={"kind": "walsh", "shape": [4, 4, 3]})
+    np.testing.assert_array_equal(found.measurements, table)
+    with pytest.raises(InvalidInputError, match="several columns"):
+        read_measurements(text, operator={"kind": "walsh", "shape": [4, 4]})

@@ -5,12 +5,13 @@ import os
 
 import numpy as np
 import pytest
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from tensorly.datasets import load_indian_pines
 
 from benchmarks.problems import Trial
 from benchmarks.services import Service
-from tests.helpers import ROOT, drawn_clip, running_job, small_trial, tool
+from tests.helpers import ROOT, drawn_clip, npy, running_job, small_trial, tool
 from tests.service.test_proxies import Nginx
 from unsketch import Operator
 from unsketch.files import write_sketch
@@ -176,6 +177,26 @@ def test_a_file_of_readings_is_asked_about_then_found_and_deleted(page, start):
     page.get_by_text("Delete job").click()
     expect(page.get_by_text("No jobs here")).to_be_visible()
     assert [job.info.label for job in service.client.jobs()] == ["Another"]
+
+
+def test_a_snapshot_and_its_mask_are_dropped_and_described(page, start):
+    clip = 100 * drawn_clip((40, 48, 4))
+    mask, snapshot = np.random.default_rng(0).random(clip.shape) < 0.5, io.BytesIO()
+    Image.fromarray((mask * clip).sum(axis=2).round().astype("u2")).save(snapshot, "PNG")
+    page.goto(start(Service).url)
+    page.get_by_label("Effort").select_option("quick")
+    drop(page, "shot.png", snapshot.getvalue())
+    page.get_by_label("Shape").fill("40, 48, 4")
+    page.locator("[name=kind]").select_option("mask")
+    expect(page.get_by_label("Readout")).to_be_hidden()
+    file = {"name": "mask.npy", "mimeType": "application/octet-stream", "buffer": npy(mask)}
+    page.locator("[name=calibration]").set_input_files(file)
+    photograph(page, "instrument")
+    page.get_by_text("Recover", exact=True).click()
+    expect(page.locator("#verdict")).to_contain_text("Recovered approximately", timeout=60_000)
+    expect(page.locator("#facts")).to_contain_text("mask, calibration")
+    expect(page.locator("#facts")).to_contain_text("quick")
+    photograph(page, "snapshot")
 
 
 def test_the_api_docs_work_offline(page, service):

@@ -1,15 +1,19 @@
 """The `unsketch` command, run as users run it."""
 
+import io
 import json
 
 import h5py
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.io import savemat
 
 from benchmarks.services import free_port
-from tests.helpers import command, drawn_clip, running_job, small_trial
+from tests.helpers import command, drawn_clip, drawn_cube, running_job, small_trial
 from tests.library.test_formats import COLOUR, read_video, write_video
+from unsketch import Operator
+from unsketch.files import open_tensor
 
 TRIAL = small_trial()
 
@@ -175,3 +179,67 @@ def test_a_mistake_gets_one_line_and_spoils_no_output(run, tmp_path, line, code,
     assert cause in message
     assert (tmp_path / "out.npy").read_text() == "precious"
     assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_a_snapshot_goes_from_a_cameras_files_to_a_clip(run, tmp_path):
+    clip = 100 * drawn_clip((36, 40, 4))
+    mask = np.random.default_rng(0).random(clip.shape) < 0.5
+    np.save(tmp_path / "clip.npy", clip)
+    savemat(tmp_path / "camera.mat", {"mask": mask, "meas": (mask * clip).sum(axis=2)})
+    Image.fromarray((mask * clip).sum(axis=2).round().astype("u2")).save(tmp_path / "shot.png")
+    camera = "--kind mask --calibration camera.mat --calibration-variable mask"
+    assert "--calibration-variable" in run(
+        "measure clip.npy --kind mask --calibration camera.mat -o s", code=2
+    )
+    assert run(f"measure clip.npy {camera} -o sketch.npz --json")["measurements"] == 36 * 40
+    for source in ("sketch.npz", f"shot.png --shape 36,40,4 {camera}"):
+        run(f"recover {source} --effort quick -o out.npy")
+        assert np.linalg.norm(np.load(tmp_path / "out.npy") - clip) < 0.04 * np.linalg.norm(clip)
+    assert "destroy" in run(f"recover shot.png --shape 36,40,4 {camera} -o camera.mat", code=2)
+    assert "unsketch trial" in run("plan --shape 36,40,4 --rank 2 --kind mask", code=2)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"kind": "walsh", "readout": "pairs"},
+        {"kind": "hadamard", "seed": 3, "modes": (0, 1), "fresh": True, "readout": "on_off"},
+    ],
+    ids=["pairs", "fresh"],
+)
+def test_showing_the_written_patterns_gives_the_readings(run, tmp_path, fields):
+    scene, operator = np.random.default_rng(0).random((4, 8, 2)), Operator((4, 8, 2), **fields)
+    flags = "--kind walsh --readout pairs"
+    if operator.fresh:
+        flags = "--kind hadamard --seed 3 --modes 0,1 --fresh --readout on_off"
+    assert run(f"patterns --shape 4,8,2 {flags} -m 6 -o shown --json")["patterns"] == 12
+    pictures = [
+        Image.open(io.BytesIO(p.read_bytes())) for p in sorted((tmp_path / "shown").iterdir())
+    ]
+    assert {picture.mode for picture in pictures} == {"1"}
+    shown = np.array(pictures)
+    if operator.fresh:
+        light = np.einsum("spij,ijs->ps", shown.reshape(2, 6, 4, 8), scene)
+    else:
+        light = np.einsum("pij,ijs->ps", shown, scene)
+    np.testing.assert_allclose(light.ravel(), operator.measure(scene, 6))
+    run(f"patterns --shape 4,8,2 {flags} -m 6 -o shown.tif")
+    np.testing.assert_array_equal(open_tensor(tmp_path / "shown.tif").tensor, shown)
+    assert "there already" in run(f"patterns --shape 4,8,2 {flags} -m 6 -o shown", code=2)
+
+
+def test_patterns_that_are_grey_need_a_tensors_file(run, tmp_path):
+    assert "patterns.npy" in run("patterns --shape 4,8 --seed 1 -m 3 -o shown", code=2)
+    run("patterns --shape 4,8 --seed 1 -m 3 -o shown.npy")
+    np.testing.assert_array_equal(np.load(tmp_path / "shown.npy"), Operator((4, 8), 1).rows(0, 3))
+    assert not (tmp_path / "shown").exists()
+
+
+def test_a_trial_counts_an_instruments_patterns(run, tmp_path):
+    np.save(tmp_path / "cube.npy", drawn_cube(32, 5))
+    found = run("trial cube.npy --kind walsh --readout pairs -m 10%,25% --effort quick --json")
+    assert [(t["measurements"], round(t["share"], 2)) for t in found["trials"]] == [
+        (103, 0.1),
+        (256, 0.25),
+    ]
+    assert found["trials"][1]["error"] < found["trials"][0]["error"] < 0.1

@@ -37,7 +37,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
         from dataclasses import replace
         from unsketch_service import cli, demo
         assert {str(site)!r} in cli.__file__
-        demo._SCENES = [replace(scene, side=24) for scene in demo._SCENES]
+        demo._SCENES = [replace(scene, side=32) for scene in demo._SCENES]
         cli.main()
     """
     ran = subprocess.run(
@@ -48,12 +48,12 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
         text=True,
     )
     assert ran.returncode == 0, ran.stderr
-    errors = np.array(re.findall(r"error +([\d.]+)", ran.stdout), float).reshape(2, 2)
-    for estimated, true in errors:
+    errors = np.array(re.findall(r"error +([\d.]+)", ran.stdout), float).reshape(3, 2)
+    for (estimated, true), margin in zip(errors, (1.5, 1.25, 1.25), strict=True):
         assert true < 0.09
-        assert 0.8 < estimated / true < 1.25
-    assert np.load(elsewhere / "unsketch-demo/recovered-whole.npy").shape == (24, 24, 200)
-    assert np.load(elsewhere / "unsketch-demo/recovered.npy").shape == (24, 24, 200)
+        assert 1 / margin < estimated / true < margin
+    assert np.load(elsewhere / "unsketch-demo/recovered-whole.npy").shape == (32, 32, 200)
+    assert np.load(elsewhere / "unsketch-demo/recovered.npy").shape == (32, 32, 200)
     with Image.open(elsewhere / "unsketch-demo/comparison.png") as picture:
         assert picture.width > 1.5 * picture.height
 

@@ -36,7 +36,7 @@ class Rows(ABC):
     count: int
     dtype: DTypeLike = np.float64
     orthogonal: bool = False
-    """Whether A @ A.T is N times the identity."""
+    """Whether A @ A.T is a multiple of the identity: for isotropic rows, N times it."""
     is_large: bool = False
     """Whether a pass takes long enough for `single` to be worth trying first."""
     works_on_factors: bool = False
@@ -98,7 +98,7 @@ class Rows(ABC):
 
     def gram(self) -> Array:
         """A @ A.T."""
-        if self.orthogonal:
+        if self.orthogonal and self.is_isotropic:
             return math.prod(self.shape) * np.eye(self.count)
         matrix = self.transposed_matrix()
         gram: Array = matrix.T @ matrix

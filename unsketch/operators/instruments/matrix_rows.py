@@ -43,6 +43,7 @@ class Bank(ABC):
     count: int
     tiles: int = 1
     is_scrambled: bool = False
+    orthogonal: bool = False
 
     @abstractmethod
     def apply(self, stack: Array) -> Array: ...
@@ -55,14 +56,14 @@ class Bank(ABC):
 
     @property
     @abstractmethod
-    def gram(self) -> Array | None:
-        """None if the patterns are orthogonal."""
+    def gram(self) -> Array: ...
 
 
 class MatrixRows(SliceRows):
     def __init__(self, slices: Slices, numbers: Array, bank: Bank) -> None:
         super().__init__(slices, numbers)
         self._bank, self._width = bank, bank.tiles * slices.count
+        self.orthogonal = bank.orthogonal
 
     def on(self, slices: Slices, numbers: Array) -> Self:
         return type(self)(slices, numbers, self._bank)
@@ -86,14 +87,13 @@ class MatrixRows(SliceRows):
         """The patterns in use, where they were read, their Gram matrix, and its inverse."""
         present = self._table(np.ones(self.count, bool))
         used = np.flatnonzero(present.any(axis=1))
-        assert self._bank.gram is not None
         gram = self._bank.gram[np.ix_(used, used)]
         typical = max(gram.diagonal().mean() - gram.mean(), 1e-6 * gram.diagonal().mean())
         gram.flat[:: len(used) + 1] += _RIDGE * typical + 1e-300
         return used, present[used], gram, np.linalg.inv(gram)
 
     def multipliers(self, residuals: Array) -> Array:
-        if self._bank.gram is None:
+        if self.orthogonal:
             return np.asarray(residuals / self.squared_norms())
         used, present, gram, inverse = self._gram
         table = self._table(residuals.astype(np.float64))

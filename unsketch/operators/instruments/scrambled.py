@@ -138,6 +138,7 @@ class _Seeded(Bank):
 
     def __init__(self, rows: Rows, is_centred: bool) -> None:
         self._rows, self.count, self._is_centred = rows, rows.count, is_centred
+        self.orthogonal = rows.orthogonal
 
     def _for(self, array: Array) -> Rows:
         return self._single if array.dtype == np.float32 else self._rows
@@ -159,8 +160,8 @@ class _Seeded(Bank):
         return self._rows.squared_norms()
 
     @cached_property
-    def gram(self) -> Array | None:
-        return None if self._rows.orthogonal else self._centred(self._centred(self._rows.gram()).T)
+    def gram(self) -> Array:
+        return self._centred(self._centred(self._rows.gram()).T)
 
 
 class _SharedRows(MatrixRows):

@@ -59,6 +59,9 @@ def _around(shares: Array) -> Array:
 
 
 class WalshRows(SliceRows):
+    orthogonal = True
+    """But for repeats, which are averaged."""
+
     def __init__(self, slices: Slices, numbers: Array, order: Array) -> None:
         """`order` has each pattern's place, in a column per slice or one for all."""
         super().__init__(slices, numbers)

@@ -39,7 +39,7 @@ class _Course:
     """In misses per entry."""
 
 
-_PATTERNED = _Course(Gains(0.5, 0.0, 0.8, 0.8), 0, 44, 10, first=3.0, last=0.6)
+_PATTERNED = _Course(Gains(0.5, 0.0, 0.8, 0.8), 0, 44, 10, first=3.0, last=0.7)
 _MIXED = _Course(Gains(0.68, 0.68, 1.0, 0.37), 12, 64, 10, first=3.5, last=0.3)
 """A pixel says little of each slice that it adds up, which much momentum makes up for."""
 _QUICK_PATTERNED = replace(_PATTERNED, falling=16, finishing=5)
@@ -50,7 +50,8 @@ _BRIGHTEST = 0.6
 """The highest threshold, likewise."""
 _WARY_LAST, _WARY_KEPT = 1.2, 0.8
 """With a mask that is not quite right, the threshold stays higher, and what is owed fades."""
-_NOISY_KEPT = 0.7
+_NOISY_KEPT, _NOISY_THRESHOLD = 0.6, 2.0
+"""On noisy readings the last iterations forget what is owed, and shrink harder."""
 _SMOOTHING = 0.4
 """The newest estimate's weight in the running mean."""
 _WINDOW = 14
@@ -134,6 +135,7 @@ class _Descent:
             if problem.noise is None
             else _NOISE_FLOOR * float(np.median(problem.noise * scales))
         )
+        self._is_orthogonal = rows.orthogonal
         self._unit = root_mean_square(problem.values)
 
     def _size(self, misses: Array) -> float:
@@ -171,7 +173,10 @@ class _Descent:
                 self._owed, self._threshold = iteration.owed, threshold
             if len(errors) > 0.7 * course.falling and not _is_falling(errors, _WINDOW, _GAIN):
                 break
-        self._is_clean &= _is_falling(errors, course.falling // 3, _STEADY_GAIN)
+        # Orthogonal rows do not magnify noise, so matching them costs little even if they have it.
+        self._is_clean &= self._is_orthogonal or _is_falling(
+            errors, course.falling // 3, _STEADY_GAIN
+        )
         return self._error < _GAIN * at_start
 
     def _warm_up(self) -> float:
@@ -188,9 +193,11 @@ class _Descent:
         with deadline.within(math.inf):
             iteration.hide(self._hidden[:0])
             iteration.resume(self.best, self._owed)
-        denoise = partial(self.denoiser, threshold=self._threshold, error=self._error, judge=None)
+        is_calmed = not (self._is_clean or self.denoiser.is_wary)
+        threshold = self._threshold * (_NOISY_THRESHOLD if is_calmed else 1)
+        denoise = partial(self.denoiser, threshold=threshold, error=self._error, judge=None)
         for _ in range(self._course.finishing):
-            if not self._advance(denoise, 1.0 if self._is_clean else _NOISY_KEPT):
+            if not self._advance(denoise, _NOISY_KEPT if is_calmed else 1.0):
                 break
             move(self.best, iteration.estimate, _SMOOTHING)
         if self._is_clean and not self.denoiser.is_wary:
