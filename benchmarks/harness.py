@@ -5,6 +5,7 @@ import multiprocessing
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 from rich.console import Console
@@ -13,7 +14,9 @@ from rich.progress import track
 _T = TypeVar("_T")
 
 
-def options(description: str | None, *parts: str, candle: bool = False) -> argparse.Namespace:
+def options(
+    description: str | None, *parts: str, candle: bool = False, recordings: bool = False
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="fewer trials")
     parser.add_argument("--seed", type=int, default=1000, help="the first trial's seed")
@@ -21,7 +24,16 @@ def options(description: str | None, *parts: str, candle: bool = False) -> argpa
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     if candle:
         parser.add_argument("--candle", metavar="PATH", help="the paper's 40x40x10 clip, as .npy")
+    if recordings:
+        parser.add_argument("--recordings", metavar="FOLDER", type=Path, required=True)
     return parser.parse_args()
+
+
+def use_cores(count: int) -> None:
+    """A recovery takes all that its process may run on."""
+    from unsketch.compute import threads
+
+    threads.usable_cores = lambda: count
 
 
 def _call(task: tuple[Callable[..., _T], tuple[Any, ...]]) -> _T:
@@ -32,7 +44,7 @@ def in_parallel(work: Callable[..., _T], cases: Iterable[tuple[Any, ...]], title
     """`work(*case)` for each case, with a progress bar. Not for timing."""
     tasks = [(work, case) for case in cases]
     console = Console(stderr=True)
-    with multiprocessing.get_context("fork").Pool() as pool:
+    with multiprocessing.get_context("fork").Pool(initializer=use_cores, initargs=[1]) as pool:
         results = pool.imap(_call, tasks)
         quiet = not console.is_terminal
         return list(

@@ -12,9 +12,17 @@ import numpy as np
 import scipy.fft
 
 from benchmarks import data
-from benchmarks.harness import in_fresh_process, memory_bytes, options, row, seconds, table
+from benchmarks.harness import (
+    in_fresh_process,
+    memory_bytes,
+    options,
+    row,
+    seconds,
+    table,
+    use_cores,
+)
 from benchmarks.pictures import SHARES
-from benchmarks.problems import Trial, operator_rows
+from benchmarks.problems import Trial, operator_rows, relative_error
 from benchmarks.services import Service
 from unsketch import Operator
 from unsketch.compute.arrays import Array
@@ -44,27 +52,52 @@ def unit(tensor: Array) -> float:
     return seconds(lambda: scipy.fft.dctn(single), 7)
 
 
-def _job(operator: Operator, values: Array) -> tuple[float, int, Array]:
-    """Seconds, the bytes that solving adds to the process's peak, and the tensor."""
+def job(
+    operator: Operator, values: Array, cores: int = 1, effort: str = "thorough"
+) -> tuple[float, int, Array]:
+    """Seconds, the bytes that solving adds to the process's peak, and the tensor.
+
+    A small job goes first, since only a process's first waits for its kernels.
+    """
+    use_cores(cores)
+    first = Operator((32, 32, 2), 0, "mask")
+    recover(first, first.measure(np.indices(first.shape).sum(axis=0) % 9), effort="quick")
     before = memory_bytes("VmRSS")
-    result = recover(operator, values)
+    result = recover(operator, values, effort=effort)
     return result.report.seconds, memory_bytes() - before, result.tensor
 
 
-def _timed(name: str, tensor: Array, share: float, seed: int) -> tuple[float, int]:
+def _timed(
+    name: str, tensor: Array, share: float, seed: int, cores: int = 1, effort: str = "thorough"
+) -> tuple[float, int]:
     operator, count = Operator(tensor.shape, seed, "hadamard"), round(share * tensor.size)
-    measuring = seconds(lambda: operator.measure(tensor, count), 3) / unit(tensor)
-    elapsed, taken, found = in_fresh_process(_job, operator, operator.measure(tensor, count))
-    error = float(np.linalg.norm(found - tensor) / np.linalg.norm(tensor))
-    units, per_entry = round(elapsed / unit(tensor)), round(taken / tensor.size)
-    row(name, f"{tensor.size:,}", error, measuring, elapsed, units, per_entry)
+    measuring = seconds(lambda: operator.measure(tensor, count), 3) / (before := unit(tensor))
+    elapsed, taken, found = in_fresh_process(
+        job, operator, operator.measure(tensor, count), cores, effort
+    )
+    units, per_entry = round(2 * elapsed / (before + unit(tensor))), round(taken / tensor.size)
+    row(
+        name,
+        f"{tensor.size:,}",
+        relative_error(found, tensor),
+        measuring,
+        elapsed,
+        units,
+        per_entry,
+    )
     return elapsed, taken
 
 
 def whole(seed: int) -> None:
     table(*_COLUMNS)
-    for name in ("Pines", "carphone"):
-        _timed(name, data.load(name), SHARES[name], seed)
+    _timed("Pines", data.load("Pines"), SHARES["Pines"], seed)
+    clip = data.load("carphone")
+    for name, cores, effort in (
+        ("", 1, "thorough"),
+        (", two cores", 2, "thorough"),
+        (", quick", 1, "quick"),
+    ):
+        _timed(f"carphone{name}", clip, SHARES["carphone"], seed, cores, effort)
 
 
 def growth(seed: int) -> None:
@@ -148,6 +181,7 @@ def served(seed: int) -> None:
 def main() -> None:
     parts = {part.__name__: part for part in (whole, growth, peer, passes, served)}
     chosen = options(__doc__, *parts)
+    use_cores(1)
     for name in chosen.only:
         parts[name](chosen.seed)
 

@@ -18,6 +18,10 @@ SUCCESS = 1e-4
 """The paper's bar: a relative error below this counts as recovered."""
 
 
+def relative_error(found: Array, truth: Array) -> float:
+    return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+
+
 def draw(
     shape: Shape, rank: dict[str, Any], rng: np.random.Generator, mean: float = 0.1
 ) -> LowRank:
@@ -48,7 +52,7 @@ class Trial:
     measurements: Array
 
     @classmethod
-    def of(cls, truth: Array, count: int | None, seed: int, **operator: Any) -> "Trial":
+    def of(cls, truth: Array, count: int | None, seed: int | None, **operator: Any) -> "Trial":
         sensor = Operator(truth.shape, seed, **operator)
         return cls(truth, sensor, sensor.measure(truth, count))
 
@@ -60,7 +64,7 @@ class Trial:
         return cls.of(truth, count, seed, **operator)
 
     def error(self, result: Result) -> float:
-        return float(np.linalg.norm(result.tensor - self.truth) / np.linalg.norm(self.truth))
+        return relative_error(result.tensor, self.truth)
 
     def solve(self, **options: Any) -> tuple[float, Report]:
         """The true error, infinite for a failed job, and the report."""

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
+from itertools import chain, islice
 from typing import TypeVar
 
 from unsketch.compute.deadline import check_deadline
@@ -42,7 +43,10 @@ def using(count: int) -> Iterator[None]:
 
 def in_order(work: Callable[[_T], _R], pieces: Iterable[_T]) -> Iterator[_R]:
     """`map`, on all threads. It stops between pieces when the time is up, or at an interrupt."""
-    if (shared := _POOL.get()) is None:
+    shared, pieces = _POOL.get(), iter(pieces)
+    firsts = list(islice(pieces, 2))
+    pieces = chain(firsts, pieces)
+    if shared is None or len(firsts) < 2:
         for piece in pieces:
             check_deadline()
             yield work(piece)

@@ -5,7 +5,6 @@ and the tests hold the two together.
 """
 
 from functools import cache
-from importlib.util import find_spec
 from typing import Protocol
 
 from unsketch.compute.arrays import Array
@@ -38,7 +37,14 @@ class Kernels(Protocol):
 
 @cache
 def are_compiled() -> bool:
-    return find_spec("llvmlite") is not None
+    """Whether llvmlite is there, and the system lets it run what it compiles."""
+    try:
+        from llvmlite.binding import check_jit_execution
+
+        check_jit_execution()
+    except (ImportError, OSError):
+        return False
+    return True
 
 
 def kernels() -> Kernels:

@@ -10,6 +10,7 @@ from functools import reduce
 
 import numpy as np
 
+from unsketch.compute import threads
 from unsketch.compute.arrays import Array, spans
 from unsketch.compute.deadline import check_deadline
 
@@ -35,10 +36,15 @@ def mode_gram(tensor: Array, mode: int) -> Array:
     size = tensor.shape[mode]
     stacked, gram = tensor.reshape(math.prod(tensor.shape[:mode]), size, -1), np.zeros((size, size))
     fibres = max(_MIN_BLOCK_COLUMNS, _BLOCK_ENTRIES // size)
-    for outer in spans(len(stacked), fibres // stacked.shape[2]):
-        for inner in spans(stacked.shape[2], fibres):
-            part = unfold(stacked[outer, :, inner], 1)
-            gram += part @ part.T
+
+    def of_part(box: tuple[slice, slice]) -> Array:
+        part = unfold(stacked[box[0], :, box[1]], 1)
+        return np.asarray(part @ part.T)
+
+    outers = spans(len(stacked), fibres // stacked.shape[2])
+    boxes = ((outer, inner) for outer in outers for inner in spans(stacked.shape[2], fibres))
+    for part in threads.in_order(of_part, boxes):
+        gram += part
     return gram
 
 

@@ -7,11 +7,12 @@ products beat butterflies in NumPy, provided that they run on tiles which stay i
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from unsketch.compute import threads
 from unsketch.compute.arrays import Array, Shape, spans
 from unsketch.lowrank.multilinear import mode_product
 
@@ -63,18 +64,21 @@ def transform(array: Array, axes: list[Axis]) -> None:
     """Overwrite a C-ordered array with its transform. What follows `axes` is left as it is."""
     after = array.size // math.prod(axis.size for axis in axes)
     for group in _groups(axes, after):
-        sizes = [axis.size for axis in group]
-        span = math.prod(sizes)
+        span = math.prod(axis.size for axis in group)
         view = array.reshape(-1, span, after)
         width = max(_NARROWEST_TILE, _TILE_ENTRIES // span)
-        for outer in spans(len(view), _TILE_ENTRIES // (span * after)):
-            for inner in spans(after, width):
-                place = view[outer, :, inner]
-                tile = place.reshape(len(place), *sizes, *place.shape[2:] * (after > 1))
-                for position, axis in enumerate(group, start=1):
-                    tile = axis.transform(tile, position)
-                place[...] = tile.reshape(place.shape)
+        outers = spans(len(view), _TILE_ENTRIES // (span * after))
+        places = (view[outer, :, inner] for outer in outers for inner in spans(after, width))
+        threads.each(partial(_transform_tile, group), places)
         after *= span
+
+
+def _transform_tile(group: list[Axis], place: Array) -> None:
+    inner = place.shape[2:] * (place.shape[2] > 1)
+    tile = place.reshape(len(place), *(axis.size for axis in group), *inner)
+    for position, axis in enumerate(group, start=1):
+        tile = axis.transform(tile, position)
+    place[...] = tile.reshape(place.shape)
 
 
 def _groups(axes: list[Axis], after: int) -> list[list[Axis]]:

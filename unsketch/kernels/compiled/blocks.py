@@ -6,7 +6,7 @@ the order, and one loop serves any number of modes.
 """
 
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def shrink_blocks(
     steps = _steps(blocks.shape, kept, tuple(matrix is None for matrix in matrices))
     numbers = np.concatenate([m for m in matrices if m is not None], axis=None, dtype=np.float32)
     size, slopes = len(blocks.offsets), np.empty(len(corners) + LANES, np.float32)
-    _kernel()(
+    compiled(_write, "FFIiIiiIiFFffF")(
         tensor.reshape(-1)[first:], total.reshape(-1)[first:], (corners - first).astype(np.int32),
         len(corners), blocks.offsets, size, math.prod(kept), steps, len(kept), numbers,
         _aligned(3 * size * LANES), threshold, weight, slopes,
@@ -77,11 +77,6 @@ def _steps(shape: Shape, kept: Shape, skipped: tuple[bool, ...]) -> Array:
         )
         start, size = start + length * rows * (not is_skipped), fibres * rows
     return np.array(steps, np.int32)
-
-
-@cache
-def _kernel():  # type: ignore[no-untyped-def]
-    return compiled(_write, "FFIiIiiIiFFffF")
 
 
 def _write(

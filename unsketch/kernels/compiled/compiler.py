@@ -9,6 +9,7 @@ the GIL. It checks no bounds, so its caller must.
 """
 
 import ctypes
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -243,8 +244,22 @@ _PARAMETERS: dict[str, tuple[Any, Any]] = {
 }
 
 
-def compiled(kernel: Callable[..., None], signature: str) -> Callable[..., None]:
-    """`signature` has a letter per parameter: f or i for a scalar, and capitals for arrays."""
+_COMPILING = threading.Lock()
+
+
+def compiled(kernel: Callable[..., None], signature: str, *constants: int) -> Callable[..., None]:
+    """`kernel` is given the `constants`, a `Code`, and a parameter per letter of `signature`.
+
+    That is f or i for a scalar, and capitals for arrays. Each is compiled once per process.
+    """
+    with _COMPILING:
+        return _compiled(kernel, signature, constants)
+
+
+@cache
+def _compiled(
+    kernel: Callable[..., None], signature: str, constants: tuple[int, ...]
+) -> Callable[..., None]:
     kinds, c_types = zip(*(_PARAMETERS[letter] for letter in signature), strict=True)
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), kinds), "kernel")
@@ -252,6 +267,7 @@ def compiled(kernel: Callable[..., None], signature: str) -> Callable[..., None]
     ir.IRBuilder(entry).branch(body)
     code = Code(ir.IRBuilder(body))
     kernel(
+        *constants,
         code,
         *(
             Memory(code, raw, raw.type.pointee) if letter.isupper() else Value(code, raw)

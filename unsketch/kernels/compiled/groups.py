@@ -5,9 +5,7 @@ are replaced by the candidate's number. That makes all keys differ, and bisectio
 key that just so many lie below, with no sorting.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
 
 import numpy as np
 
@@ -33,16 +31,11 @@ def shrink_groups(
     if not (is_inside and pilot.shape == noisy.shape == sums[0].shape and noisy.size < 2**31):
         raise ValueError("The groups do not lie within the clip.")
     runs = np.add.outer(np.arange(grouping.height) * width, np.arange(0, grouping.width, RUN))
-    kernel(grouping.size)(
+    compiled(_write, "FFFFFIiIfiiiiiii", grouping.size)(
         noisy, pilot, pilot if grouping.by_pilot else noisy, *sums, corners, len(corners),
         runs.astype(np.int32), knee, grouping.by_pilot, grouping.members, grouping.height,
         grouping.width, frames, height, width,
     )  # fmt: skip
-
-
-@cache
-def kernel(size: int) -> Callable[..., None]:
-    return compiled(partial(_write, size), "FFFFFIiIfiiiiiii")
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ _FIRST_THRESHOLD = 1.5
 _LAST_THRESHOLD = 1.1
 """In errors per entry."""
 _FALLING, _FINISHING = 42, 14
+_QUICK_FALLING, _QUICK_FINISHING = 20, 5
 USUAL_ITERATIONS = _FALLING + _FINISHING
 _SMOOTHING = 0.25
 """The newest estimate's weight in the running mean."""
@@ -43,20 +44,22 @@ class Descent:
         self.unseen = iteration.residuals[hidden]
         """The estimate's residuals on the hidden rows."""
         self.error = error_of(self.unseen)
+        self._finishing = _QUICK_FINISHING if run.is_quick else _FINISHING
         self._threshold, self._multipliers = math.inf, iteration.multipliers
 
     def descend(self, hopeless: float, max_iterations: int) -> None:
         """Give up if the error settles above `hopeless`."""
         iteration, errors = self._iteration, [self.error]
+        falling = _QUICK_FALLING if self._run.is_quick else _FALLING
         mean, unseen, level = iteration.estimate.copy(), self.unseen, self.error
         multiples = np.geomspace(
-            _FIRST_THRESHOLD / math.sqrt(iteration.share), _LAST_THRESHOLD, _FALLING
+            _FIRST_THRESHOLD / math.sqrt(iteration.share), _LAST_THRESHOLD, falling
         ).tolist()
-        end = _FALLING - 1
-        for count in range(max_iterations - _FINISHING):
+        end = falling - 1
+        for count in range(max_iterations - self._finishing):
             if level == 0:
                 break
-            threshold = level * multiples[min(count, _FALLING - 1)]
+            threshold = level * multiples[min(count, falling - 1)]
             if not self._advance(threshold, level, self._hidden):
                 break
             newest = iteration.residuals[self._hidden]
@@ -85,7 +88,7 @@ class Descent:
         if not math.isfinite(self._threshold) or self._run.exhausted:
             return
         iteration.resume(self.estimate, self._multipliers, self._threshold)
-        for _ in range(_FINISHING):
+        for _ in range(self._finishing):
             if not self._advance(self._threshold, self.error, self._hidden[:0]):
                 break
             move(self.estimate, iteration.estimate, _SMOOTHING)

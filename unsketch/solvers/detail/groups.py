@@ -71,12 +71,10 @@ class Clip:
         )
         return frames.reshape(-1, *moved.shape[-2:])
 
-    def add(self, frames: Array, tensor: Array, sign: int = 1) -> None:
-        moved, spread = self._moved(tensor), np.full((1,) * tensor.ndim, sign, np.float32)
-        spread = multi_mode_product(
-            spread, [self.mixtures[k].T if k in self.mixtures else None for k in range(tensor.ndim)]
-        )
-        spread = self._moved(spread)
+    def add(self, frames: Array, tensor: Array) -> None:
+        columns = [self.mixtures[k].T if k in self.mixtures else None for k in range(tensor.ndim)]
+        spread = self._moved(multi_mode_product(np.ones((1,) * tensor.ndim, np.float32), columns))
+        moved = self._moved(tensor)
         frames = frames.reshape([n // k for n, k in zip(moved.shape, spread.shape, strict=True)])
 
         def add(band: slice) -> None:
@@ -102,22 +100,15 @@ def change(
     fitting = [grouping for grouping in recipe.groupings if grouping.fits(noisy.shape)]
     grouping, shrink = fitting[turn % len(fitting)], kernels().shrink_groups
     knee = recipe.knee * grouping.noise_edge * threshold**2
-    sums, corners = (
-        np.zeros((2, *noisy.shape), np.float32),
-        _corners(noisy.shape, grouping, recipe.stride, rng),
-    )
+    sums = np.zeros((2, *noisy.shape), np.float32)
+    corners = _corners(noisy.shape, grouping, recipe.stride, rng)
 
     def shrink_tile(some: Array) -> None:
+        # Only the frames within reach are passed, so that their places fit in 32 bits.
         first = max(int(some[:, 0].min()) - MOST_FRAMES, 0)
         near = slice(first, int(some[:, 0].max()) + MOST_FRAMES)
-        shrink(
-            grouping,
-            noisy[near],
-            pilot[near],
-            some - np.array([first, 0, 0], np.int32),
-            knee,
-            sums[:, near],
-        )
+        some[:, 0] -= first
+        shrink(grouping, noisy[near], pilot[near], some, knee, sums[:, near])
 
     for tiles in _tiles(corners, noisy.shape):
         threads.each(shrink_tile, tiles)

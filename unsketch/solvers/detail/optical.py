@@ -173,7 +173,7 @@ class _Descent:
                 self._owed, self._threshold = iteration.owed, threshold
             if len(errors) > 0.7 * course.falling and not _is_falling(errors, _WINDOW, _GAIN):
                 break
-        # Orthogonal rows do not magnify noise, so matching them costs little even if they have it.
+        # Orthogonal rows do not magnify noise, so matching them costs little even with some.
         self._is_clean &= self._is_orthogonal or _is_falling(
             errors, course.falling // 3, _STEADY_GAIN
         )
