@@ -182,7 +182,6 @@ def test_an_ambiguous_file_is_refused_and_the_named_cure_works(data, message, cu
         (npy(np.array([1, None]), allow_pickle=True), "pickled"),
         (npy(np.ones(3, complex)), "imaginary"),
         (npy(np.array(["1", "2"])), "real numbers"),
-        (npy(np.ones((3, 4))), "one row or column"),
         (npy(VALUES) * 2, "several arrays"),
         (lying_npy((9000,)), "declares 72000 bytes"),
         (lying_npy((10**13,)), "above the limit"),

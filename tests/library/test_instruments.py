@@ -334,6 +334,7 @@ def test_an_operator_that_makes_no_sense_is_refused_with_the_cure(fields, pointe
         ("mask", (4, 5, 2), {"rank": {"cp": "auto"}}, "Leave the rank out"),
         ("walsh", (20,), {"detail": False}, "Leave this out"),
         ("shared", (20, 3), {"method": "tiht"}, 'Use the method "auto"'),
+        ("whole", (5, 6), {}, "one row or column"),
         ("walsh", (33,), {}, "has 32 patterns"),
         ("walsh", (4,), {}, "too few"),
         ("walsh bands", (9, 3), {}, r"\(2 x patterns, 3\) was expected"),

@@ -20,7 +20,7 @@ ENTRIES = 1_000_000
 def test_it_ends_within_a_tenth_of_the_least(curve, least, most_runs):
     outcomes = []
     while count := next_count(outcomes, 0.05, ENTRIES):
-        outcomes.append(Outcome(count, 0, curve(count)))
+        outcomes.append(Outcome(count, count / ENTRIES, 0, curve(count)))
     found = min((outcome.count for outcome in outcomes if outcome.reaches(0.05)), default=None)
     assert len(outcomes) <= most_runs
     assert least <= found <= 1.1 * least if least else outcomes[-1].count == ENTRIES

@@ -8,9 +8,8 @@ import contextlib
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar, copy_context
-from itertools import chain, islice
 from typing import TypeVar
 
 from unsketch.compute.deadline import check_deadline
@@ -18,7 +17,7 @@ from unsketch.compute.deadline import check_deadline
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
-_POOL: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
+_HELPERS: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
 
 
 def usable_cores() -> int:
@@ -32,42 +31,52 @@ def usable_cores() -> int:
 
 @contextlib.contextmanager
 def using(count: int) -> Iterator[None]:
-    """Threads are started when first needed, and end with the block."""
-    with ThreadPoolExecutor(count, "unsketch") as pool:
-        token = _POOL.set((pool, count) if count > 1 else None)
+    """This thread and some helpers, which are started when first needed, and end with the block."""
+    with ThreadPoolExecutor(max(count - 1, 1), "unsketch") as pool:
+        token = _HELPERS.set((pool, count - 1))
         try:
             yield
         finally:
-            _POOL.reset(token)
+            _HELPERS.reset(token)
 
 
-def in_order(work: Callable[[_T], _R], pieces: Iterable[_T]) -> Iterator[_R]:
-    """`map`, on all threads. It stops between pieces when the time is up, or at an interrupt."""
-    shared, pieces = _POOL.get(), iter(pieces)
-    firsts = list(islice(pieces, 2))
-    pieces = chain(firsts, pieces)
-    if shared is None or len(firsts) < 2:
-        for piece in pieces:
-            check_deadline()
-            yield work(piece)
-        return
-    pool, count = shared
-    started: deque[Future[_R]] = deque()
+def each(work: Callable[[_T], _R], pieces: Iterable[_T]) -> list[_R]:
+    """`map`, on all threads. It stops between pieces when the time is up, or at an interrupt.
+
+    Each thread takes the next piece by itself, as waking one for every piece would take longer
+    than many pieces do.
+    """
+    waiting, results = deque(enumerate(pieces)), dict[int, _R]()
+
+    def drain() -> None:
+        token = _HELPERS.set(None)  # A piece that waited for other pieces could deadlock.
+        try:
+            for number, piece in iter(lambda: _next(waiting), None):
+                results[number] = _checked(work, piece)
+        finally:
+            waiting.clear()
+            _HELPERS.reset(token)
+
+    if len(waiting) < 2 or (helpers := _HELPERS.get()) is None:
+        return [_checked(work, piece) for _, piece in waiting]
+    pool, count = helpers
+    started = [pool.submit(copy_context().run, drain) for _ in range(min(count, len(waiting) - 1))]
     try:
-        for piece in pieces:
-            check_deadline()
-            context = copy_context()
-            context.run(_POOL.set, None)  # A piece that waited for other pieces could deadlock.
-            started.append(pool.submit(context.run, work, piece))
-            if len(started) > count + 1:
-                yield started.popleft().result()
-        while started:
-            yield started.popleft().result()
+        drain()
     finally:
-        for future in started:  # None may write into an array once its owner has moved on.
-            if not future.cancel():
-                future.exception()
+        wait(started)  # None may write into an array once its owner has moved on.
+    for helper in started:
+        helper.result()
+    return [results[number] for number in range(len(results))]
 
 
-def each(work: Callable[[_T], object], pieces: Iterable[_T]) -> None:
-    deque(in_order(work, pieces), maxlen=0)
+def _next(waiting: deque[_T]) -> _T | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+def _checked(work: Callable[[_T], _R], piece: _T) -> _R:
+    check_deadline()
+    return work(piece)

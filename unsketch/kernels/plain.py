@@ -1,7 +1,9 @@
 """The kernels in NumPy. `solvers/detail/frames.py` and `groups.py` derive what they compute."""
 
+from typing import Any
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided, sliding_window_view
 
 from unsketch.compute.arrays import Array, spans
 from unsketch.kernels.tasks import CONTEXT, MOST_FRAMES, REACH, RIDGE, WINDOW, Blocks, Grouping
@@ -11,25 +13,36 @@ _BATCH = 64
 """Groups that are handled at a time."""
 
 
+def _entries(blocks: Blocks, corners: Array, tensor: Array) -> tuple[Array, Any]:
+    """An array, and the index that picks the blocks from it, with one at each last index."""
+    if len(corners) > 1:
+        return tensor.reshape(-1), blocks.offsets.reshape(*blocks.shape, 1) + corners
+    steps = [stride * tensor.itemsize for stride in blocks.strides]
+    return as_strided(tensor.reshape(-1)[corners[0] :], blocks.shape, steps), ...
+
+
 def coefficients_of(
     blocks: Blocks, corners: Array, tensor: Array, unit: float
-) -> tuple[Array, Array]:
-    """The blocks' entries and their coefficients, with a block at each index of the last axis."""
-    entries = np.take(tensor, blocks.offsets[:, None] + corners) / np.float32(unit)
-    return entries, multi_mode_product(entries.reshape(*blocks.shape, -1), blocks.transforms)
+) -> tuple[Array, float]:
+    """The blocks' coefficients, and the sum of the squares of their entries."""
+    source, index = _entries(blocks, corners, tensor)
+    entries = np.divide(source[index], np.float32(unit), order="C")
+    energy = np.einsum("i,i->", entries.ravel(), entries.ravel(), dtype=np.float64)
+    return multi_mode_product(entries, blocks.transforms), float(energy)
 
 
 def shrink_blocks(
     blocks: Blocks, corners: Array, tensor: Array, threshold: float, total: Array, weight: float
 ) -> float:
     """Add the shrunk blocks, times `weight`, to `total`. Gives the sum of the slopes."""
-    coefficients = coefficients_of(blocks, corners, tensor, threshold)[1]
+    source, index = _entries(blocks, corners, tensor)
+    coefficients = multi_mode_product(source[index], blocks.transforms) / np.float32(threshold)
     squares = coefficients * coefficients
-    bars = np.exp(-CONTEXT * multi_mode_product(np.log(squares + 1), blocks.neighbours))
-    gains = 1 - bars / np.maximum(squares, bars)
-    shrunk = multi_mode_product(coefficients * gains, [basis.T for basis in blocks.transforms])
-    places = blocks.offsets[:, None] + corners
-    total.reshape(-1)[places] += shrunk.reshape(places.shape) * np.float32(threshold * weight)
+    bars = np.exp(-CONTEXT * multi_mode_product(np.log1p(squares), blocks.neighbours))
+    gains = np.subtract(1, bars / np.maximum(squares, bars, out=squares), out=bars)
+    coefficients *= gains * np.float32(threshold * weight)
+    target = _entries(blocks, corners, total)[0]
+    target[index] += multi_mode_product(coefficients, [basis.T for basis in blocks.transforms])
     return 2 * np.count_nonzero(gains > 0) - float(gains.sum())
 
 

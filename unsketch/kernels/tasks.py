@@ -11,7 +11,7 @@ from unsketch.compute.arrays import Array, Shape
 
 CONTEXT = 0.55
 """How much large neighbours lower a coefficient's threshold. At 0, errors are about 5% larger."""
-RIDGE = 2e-6
+RIDGE = 6e-7
 """The least knee, as a share of a group's energy. It keeps float32 clear of a singular matrix."""
 WINDOW = 16
 """In each frame, a square of so many corners a side is searched: one vector per row."""

@@ -20,6 +20,7 @@ _THIN_WORK = 1_000_000
 """Up to this many multiplications OpenBLAS skips a copy, most of a thin product's time."""
 _STRIP, _TALL = 16, 128
 """A tall matrix meets a thin one so many rows at a time, which the processor can read ahead."""
+_GRAMS_AT_ONCE = 8
 _MIN_BLOCK_COLUMNS = 64
 """Below this, a matrix product runs at the speed of memory rather than of the processor."""
 
@@ -42,9 +43,9 @@ def mode_gram(tensor: Array, mode: int) -> Array:
         return np.asarray(part @ part.T)
 
     outers = spans(len(stacked), fibres // stacked.shape[2])
-    boxes = ((outer, inner) for outer in outers for inner in spans(stacked.shape[2], fibres))
-    for part in threads.in_order(of_part, boxes):
-        gram += part
+    boxes = [(outer, inner) for outer in outers for inner in spans(stacked.shape[2], fibres)]
+    for some in spans(len(boxes), _GRAMS_AT_ONCE):
+        gram = sum(threads.each(of_part, boxes[some]), gram)
     return gram
 
 

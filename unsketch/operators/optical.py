@@ -87,10 +87,6 @@ class OpticalRows(Rows):
     ) -> float:
         """That of the `estimate`, if one made without the `hidden` rows had these misses."""
 
-    def hints_at_low_rank(self, values: Array) -> bool:
-        """Whether the readings alone suggest a tensor of exactly low rank."""
-        return False
-
     def blind_spot(self) -> str | None:
         """The part of the error that the readings cannot show, in words."""
         return None

@@ -13,6 +13,7 @@ from unsketch.solvers.detail.stage import MIN_READINGS, Stage
 from unsketch.solvers.fit import Fit
 from unsketch.solvers.fitting import search
 from unsketch.solvers.fitting.gauss_newton import refine
+from unsketch.solvers.fitting.ranks import smallest_exact
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.run import Run
 from unsketch.solvers.verdict.assessment import assess
@@ -23,10 +24,9 @@ _ROUGH_GAIN = 0.3
 """The stage needs only a rough start, so one step that gains less than this ends the fit."""
 _LARGE = 1 << 15
 """From this many entries on, a search that passes over all of them costs more than the stage."""
-_HIGHEST_RANK = 6
-"""That is tried unasked on patterns that all slices share. A higher one fits any picture there."""
-_NEARLY, _PICTURE_LIKE = 1e-3, 0.2
-"""A residual between these is that of a picture, which annealing would not make exact."""
+_NO_PICTURE, _HIGHEST_RANK, _LARGEST_SHARED = 0.35, 6, 1 << 16
+"""On patterns that all slices share, a rank is searched for from this error on, up to this rank,
+and up to so many entries. A higher rank would fit any picture's readings."""
 
 Detail = Stage | TooLargeError | None
 """The stage after its descent, why it was skipped, or None if nothing has called for it yet."""
@@ -43,22 +43,16 @@ def solve(readings: Readings, form: type[LowRank], ranks: Ranks | None, run: Run
 
 
 def _optical(readings: Readings, rows: OpticalRows, run: Run) -> Answer:
-    """A picture. Only scrambled patterns could show a low rank instead, at far greater cost."""
-
-    def low_rank() -> Answer:
-        ceiling = Tucker.cap_ranks(rows.shape, (_HIGHEST_RANK,) * len(rows.shape))
-        fit = search.climb(search.start(readings, Tucker, None, run), ceiling, run)
-        if not _NEARLY < fit.residual < _PICTURE_LIKE:
-            fit = search.escalate(fit, fit, ceiling, run)
-        return assess(fit, run, at_minimum=not run.exhausted, cut_short=run.exhausted)
-
-    fit = low_rank() if rows.hints_at_low_rank(readings.values) else None
-    if fit and fit.verdict == "exact":
-        return fit
+    """A picture, or where there is none, a low rank if scrambled patterns can show one."""
     picture = closing.answer(optical.recover(readings, rows, run))
-    if rows.is_scrambled and not fit and picture.error > _UNEXPLAINED and not run.exhausted:
-        fit = low_rank()
-    return fit if fit and fit.error < picture.error else picture
+    is_small = math.prod(rows.shape) <= _LARGEST_SHARED
+    if picture.error < _NO_PICTURE or run.exhausted or not (rows.is_scrambled and is_small):
+        return picture
+    ceiling = Tucker.cap_ranks(rows.shape, (_HIGHEST_RANK,) * len(rows.shape))
+    fit = search.climb(search.start(readings, Tucker, None, run), ceiling, run)
+    fit = smallest_exact(fit, run) if run.is_met_by(fit.residual) else fit
+    answer = assess(fit, run, at_minimum=not run.exhausted, cut_short=run.exhausted)
+    return min(picture, answer, key=lambda option: option.error)
 
 
 def _fit_or_picture(

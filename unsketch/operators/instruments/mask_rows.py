@@ -23,7 +23,7 @@ _SPECTRUM_ROUNDS, _SPECTRUM_PIXELS = 3, 40_000
 _FAR_OUT = 8.0
 """In the departures from their surroundings that a pixel's neighbours have."""
 _NEGATIVE_SHARE = 0.02
-_ERROR_PER_MISS, _BY_CHANGE, _LEAST_CHANGE, _ERROR_PER_DETAIL = 0.69, 0.3, 0.3, 1.7
+_ERROR_PER_MISS, _BY_CHANGE, _LEAST_CHANGE, _ERROR_PER_DETAIL = 0.66, 0.3, 0.3, 1.7
 """Fitted to simulated snapshots of clips and cubes."""
 _HIDDEN_SHARE, _FEWEST_HIDDEN, _MOST_HIDDEN = 0.02, 250, 4000
 """Fewer than for other rows: a pixel that joins late never quite catches up."""
@@ -164,7 +164,10 @@ class MaskRows(OpticalRows):
         from scipy.ndimage import gaussian_filter
 
         norm, some = math.sqrt(self._norms.mean()), estimate[:: len(estimate) // 64 + 1]
-        miss = change = float(np.sqrt(np.mean(misses**2))) / norm
+        squares = np.square(misses, dtype=float) + 1e-60
+        # Where a few misses make up the sum, larger ones have probably been passed over.
+        caution = 1 + 2 * float(squares @ squares) / float(squares.sum()) ** 2
+        miss = change = caution * math.sqrt(squares.mean()) / norm
         if not self._exposure.shift and self.shape[2] > 1:
             change = max(float(np.sqrt(np.mean(np.diff(some, axis=2) ** 2))), _LEAST_CHANGE * miss)
         error = _ERROR_PER_MISS * miss ** (1 - _BY_CHANGE) * change**_BY_CHANGE

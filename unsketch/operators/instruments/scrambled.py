@@ -17,8 +17,6 @@ from unsketch.operators.instruments.slices import SEEDS, Slices
 from unsketch.operators.random.kinds import SeededRows
 from unsketch.spec import OperatorSpec
 
-_ROUNDING = 1e-7
-
 
 class Scrambled(Instrument):
     is_random = is_isotropic = is_one_stream = True
@@ -168,11 +166,6 @@ class _SharedRows(MatrixRows):
     """A low rank can be fitted to these too."""
 
     is_scrambled = True
-
-    def hints_at_low_rank(self, values: Array) -> bool:
-        table = self._table(values)[self._table(np.ones(self.count, bool)).all(axis=1)]
-        sizes = np.linalg.svd(table, compute_uv=False)
-        return len(sizes) > 1 and bool(sizes[-1] < _ROUNDING * sizes[0])
 
     @property
     def tail_order(self) -> int:

@@ -18,7 +18,7 @@ class Spectra:
     def __init__(self, tensor: Array, bases: Sequence[Array | None] = ()) -> None:
         """A mode with a basis was cut to those directions."""
         self._tensor, self._bases = tensor, bases or [None] * tensor.ndim
-        spectra = threads.in_order(partial(_spectrum, tensor), range(tensor.ndim))
+        spectra = threads.each(partial(_spectrum, tensor), range(tensor.ndim))
         self._vectors, self._energies = zip(*spectra, strict=True)
 
     def truncated(self, ranks: Ranks) -> Tucker:

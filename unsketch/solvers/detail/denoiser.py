@@ -35,6 +35,8 @@ _REFRESH = 4
 """Singular vectors are renewed once in this many calls."""
 _GROUPS_FROM = 12
 """Until this call the estimate is too blurred to match patches in."""
+_FINEST = 2e-3
+"""Of the entries' size. Below this threshold, float32 limits what groups can keep."""
 _TRIAL_TURNS, _WORTHWHILE, _HARMFUL = 5, 0.01, -0.03
 """Groups go on if they lower the hidden miss by this share, on average over their first turns."""
 _STILL, _MOVING = 0.12, 1.2
@@ -51,7 +53,7 @@ _SNAPSHOTS = Recipe(tuple(Grouping(*shape, 64) for shape in _SHAPES), 16, knee=1
 """The frames are too poor a pilot there. They only fill in, and at a share of the threshold."""
 _FILLING_THRESHOLD = 0.4
 _MIXED_BLOCKS = (8, 8)
-_QUICK_PACE, _QUICK_STRIDE = 2, 1.25
+_QUICK_PACE, _QUICK_STRIDE = 2, 1.4
 """With little effort all comes so many times sooner, and groups lie further apart."""
 
 
@@ -92,7 +94,8 @@ class Denoiser:
         """Overwrite the last `estimate` with the next. Gives the mean slope."""
         is_mixed = self._scene.is_mixed
         self._learn(estimate if self._calls > 1 or is_mixed else noisy, threshold, error)
-        clip = self._clip(noisy.shape)
+        is_fine = threshold < _FINEST * float(np.abs(noisy.reshape(-1)[::101]).mean())
+        clip = None if is_fine else self._clip(noisy.shape)
         last = clip.frames(estimate) if clip and is_mixed else None
         share = 1 if last is None or self.is_wary else _FILLING_THRESHOLD
         slope = self._shrink_frames(noisy, share * threshold, estimate)

@@ -22,13 +22,13 @@ _FIRST_THRESHOLD = 1.5
 _LAST_THRESHOLD = 1.1
 """In errors per entry."""
 _FALLING, _FINISHING = 42, 14
-_QUICK_FALLING, _QUICK_FINISHING = 20, 5
+_QUICK_FALLING, _QUICK_FINISHING = 17, 4
 USUAL_ITERATIONS = _FALLING + _FINISHING
 _SMOOTHING = 0.25
 """The newest estimate's weight in the running mean."""
 _WINDOW = 6
 """The iterations over which a trend is judged."""
-_STEEP = 0.9
+_STEEP, _QUICK_STEEP = 0.9, 0.6
 """While a window lowers the error to less than this share, the descent goes on past its end."""
 _OVERFITTED = 1.01
 """A window that stays this far above the best error shows that noise is being fitted."""
@@ -50,7 +50,9 @@ class Descent:
     def descend(self, hopeless: float, max_iterations: int) -> None:
         """Give up if the error settles above `hopeless`."""
         iteration, errors = self._iteration, [self.error]
-        falling = _QUICK_FALLING if self._run.is_quick else _FALLING
+        falling, steep = (
+            (_QUICK_FALLING, _QUICK_STEEP) if self._run.is_quick else (_FALLING, _STEEP)
+        )
         mean, unseen, level = iteration.estimate.copy(), self.unseen, self.error
         multiples = np.geomspace(
             _FIRST_THRESHOLD / math.sqrt(iteration.share), _LAST_THRESHOLD, falling
@@ -72,7 +74,7 @@ class Descent:
                 self.estimate[...] = mean
                 self.error, self.unseen = errors[-1], unseen
                 self._threshold, self._multipliers = threshold, iteration.multipliers
-            if count < _FIRST_VERDICT or errors[-1] < _STEEP * errors[-1 - _WINDOW]:
+            if count < _FIRST_VERDICT or errors[-1] < steep * errors[-1 - _WINDOW]:
                 continue
             rising = errors[-1] > errors[-1 - _WINDOW]
             if errors[-1] > hopeless:

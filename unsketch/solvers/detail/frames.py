@@ -21,7 +21,7 @@ import numpy as np
 
 from unsketch.compute import threads
 from unsketch.compute.arrays import Array, Shape, spans
-from unsketch.kernels import Blocks, kernels
+from unsketch.kernels import Blocks, kernels, plain
 from unsketch.kernels.plain import coefficients_of
 from unsketch.kernels.tasks import places
 
@@ -33,6 +33,8 @@ _PIECE_ENTRIES = 1 << 17
 """About what a thread takes at a time."""
 _FEWEST_BLOCKS = 16
 """The kernel shrinks so many at once."""
+_LARGE = 20_000
+"""Sixteen blocks of more entries would not stay in cache. BLAS is faster on one at a time."""
 _SAMPLE_ENTRIES = 1 << 19
 """A code length is taken from blocks with about so many entries, evenly spread."""
 
@@ -52,20 +54,21 @@ class Frame:
         """Add the shrunk tensor, times `weight`, to `total`. Gives the mean slope."""
 
         def shrink(piece: tuple[Blocks, Array]) -> float:
-            return kernels().shrink_blocks(*piece, tensor, threshold, total, weight)
+            kernel = plain if math.prod(piece[0].shape) > _LARGE else kernels()
+            return kernel.shrink_blocks(*piece, tensor, threshold, total, weight)
 
         pieces = self._pieces(tensor.shape, rng.integers(self.block, size=tensor.ndim))
-        return sum(threads.in_order(shrink, pieces)) / tensor.size
+        return sum(threads.each(shrink, pieces)) / tensor.size
 
     def code_length(self, tensor: Array, precision: float) -> float:
         """The sum of log(1 + (c / precision)^2), which is lower the sparser the tensor is here."""
         length, every = 0.0, max(1, tensor.size // _SAMPLE_ENTRIES) | 1
         for blocks, corners in self._pieces(tensor.shape, np.zeros(tensor.ndim, int)):
             sample = corners[len(corners[:every]) // 2 :: every]
-            entries, squares = coefficients_of(blocks, sample, tensor, precision)
+            squares, energy = coefficients_of(blocks, sample, tensor, precision)
             squares *= squares
             # What truncated bases leave out is small, where the logarithm is linear.
-            left_out = np.square(entries).sum(dtype=np.float64) - squares.sum(dtype=np.float64)
+            left_out = energy - squares.sum(dtype=np.float64)
             length += float(left_out + np.log(squares + 1).sum()) * len(corners) / len(sample)
         return length
 
@@ -79,8 +82,9 @@ class Frame:
             starts, transforms, neighbours = zip(*choice, strict=True)
             blocks = Blocks(strides, list(transforms), list(neighbours))
             corners = places(starts, strides)
-            batches = max(_PIECE_ENTRIES // (_FEWEST_BLOCKS * math.prod(blocks.shape)), 1)
-            for span in spans(len(corners), batches * _FEWEST_BLOCKS):
+            size = math.prod(blocks.shape)
+            batches = max(_PIECE_ENTRIES // (_FEWEST_BLOCKS * size), 1)
+            for span in spans(len(corners), 1 if size > _LARGE else batches * _FEWEST_BLOCKS):
                 yield blocks, corners[span]
 
     def _runs(self, mode: int, size: int, offset: int) -> list[tuple[Array, Array, Array | None]]:

@@ -88,7 +88,7 @@ def contenders(
 
 
 def of(tensor: Array, numbers: Sequence[int]) -> dict[int, Mode]:
-    return dict(zip(numbers, threads.in_order(partial(Mode, tensor), numbers), strict=True))
+    return dict(zip(numbers, threads.each(partial(Mode, tensor), numbers), strict=True))
 
 
 def coarse(tensor: Array, picture: Sequence[int]) -> Array:

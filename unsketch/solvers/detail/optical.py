@@ -22,7 +22,7 @@ from unsketch.solvers.detail.projection import Gains, Projection
 from unsketch.solvers.detail.updates import move
 from unsketch.solvers.detail.variation import TotalVariation
 from unsketch.solvers.readings import Readings
-from unsketch.solvers.robust import deviation, root_mean_square
+from unsketch.solvers.robust import root_mean_square
 from unsketch.solvers.run import Run
 
 
@@ -124,7 +124,8 @@ class _Descent:
         self._iteration = Projection(readings, rows, start, self._course.gains, scene.bounds)
         self._iteration.hide(hidden)
         self.denoiser = Denoiser(rows.shape, scene, run)
-        scales, weights = rows.scales(), np.broadcast_to(problem.weights, rows.count)[hidden]
+        self._weights = np.broadcast_to(problem.weights, rows.count)
+        scales, weights = rows.scales(), self._weights[hidden]
         self._worth = scales[hidden] * weights / (root_mean_square(weights) or 1)
         self.misses = self._iteration.residuals[hidden]
         """Those of `best`."""
@@ -206,8 +207,14 @@ class _Descent:
         return _Outcome(self.best, self.misses, self.unseen(), self.denoiser.note)
 
     def unseen(self) -> Array:
-        owed = self._iteration.owed
-        return np.asarray(owed * (deviation(self.misses) / (deviation(owed) or 1)))
+        """What is owed, scaled to the size of the misses in each component."""
+        owed, parts = self._iteration.owed, np.unique(self._weights, return_inverse=True)[1]
+        sizes = [
+            np.bincount(some, np.abs(values), parts.max() + 1)
+            / np.bincount(some, None, parts.max() + 1).clip(1)
+            for some, values in ((parts[self._hidden], self.misses), (parts, owed))
+        ]
+        return np.asarray(owed * (sizes[0] / (sizes[1] + 1e-300))[parts])
 
     def _advance(self, denoise: Callable[[Array, Array], object], kept: float = 1.0) -> bool:
         kept *= _WARY_KEPT if self.denoiser.is_wary else 1

@@ -28,6 +28,7 @@ _FLATTERY = 2.0
 """`Fit.unseen_residual` is at most this many times too low."""
 _HARM = 1.02
 """A rise in the error that is more than chance, when two answers meet the same rows."""
+_ROUNDING = 1e-5
 _ROUNDING_SHOWS = 0.01
 """With less of the tensor unmeasured, the error may be as small as that of float32."""
 
@@ -112,11 +113,13 @@ class Stage:
     def _picture(self) -> Picture:
         readings, iteration, rows = self._readings, self._iteration, self._readings.rows
         tensor, level = self._descent.estimate, self._descent.error
+        # What float32 cannot reproduce is not corrupted.
+        scatter = max(level, _ROUNDING * readings.size / math.sqrt(tensor.size))
         remaining, is_noisy = iteration.residuals_of(tensor), iteration.slack > 0
         error, unmeasured = level * math.sqrt(tensor.size), 1.0
         if rows.orthogonal and not is_noisy:
             # These rows can be matched exactly, which leaves error only where they do not look.
-            clean = np.abs(remaining) <= FAR_OUT * level
+            clean = np.abs(remaining) <= FAR_OUT * scatter
             unmeasured = 1 - np.count_nonzero(clean) / tensor.size
             if unmeasured < _ROUNDING_SHOWS:
                 tensor = tensor.astype(np.float64)
@@ -134,7 +137,7 @@ class Stage:
             # Noise lies where the rows do look, and cannot be told from error there.
             error * math.sqrt(max(unmeasured, 0.5)),
             least_error,
-            corrupted(np.abs(remaining), GAUSSIAN_MEDIAN * level, rows.tail_order),
+            corrupted(np.abs(remaining), GAUSSIAN_MEDIAN * scatter, rows.tail_order),
             iteration.unseen(level) / iteration.scales,
             self._space.bases,
             iteration.offset,
