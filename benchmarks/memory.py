@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, label, memory_bytes, options, row, table
+from benchmarks.harness import (
+    in_fresh_process,
+    label,
+    memory_bytes,
+    options,
+    reset_peak,
+    row,
+    table,
+)
 from benchmarks.problems import draw, operator_rows, with_condition
 from unsketch import Operator
 from unsketch.compute.arrays import Shape
@@ -18,6 +26,7 @@ CASES = [
     ((50, 50, 50), {"tucker": 6}, 1300, "face_splitting", "auto"),
     ((256,) * 3, {"tucker": 5}, 40_000, "face_splitting", "auto"),
     ((256,) * 3, {"cp": 20}, 50_000, "face_splitting", "auto"),
+    ((1024,) * 3, {"tucker": 5}, 30_000, "face_splitting", "auto"),
     ((60, 60, 60), {"tucker": 25}, 40_000, "face_splitting", "auto"),
     ((8, 8, 8), {"tucker": 2}, 1_000_000, "face_splitting", "auto"),
     ((3000, 40), {"tucker": 3}, 20_000, "face_splitting", "auto"),
@@ -47,13 +56,13 @@ def peak(
     allowed = job.memory_bytes() + operator_bytes(kind, shape, count)[1]
     if choose:
         job = Recovery.check(job_spec(operator, dict.fromkeys(rank, "auto"), solver), values)
-    before = memory_bytes("VmRSS")
+    before = reset_peak()
     report = solve(job, memory_limit=allowed).report
     return allowed, memory_bytes() - before, report.rank
 
 
 def main() -> None:
-    seconds = 3 if options(__doc__).quick else 15
+    seconds = 4 if options(__doc__).quick else 15
     table("Job", "m", "Estimate, MiB", "Measured, MiB", "Measured over estimate")
     for choose, cases in (
         (False, CASES),

@@ -62,7 +62,7 @@ def job(
     use_cores(cores)
     first = Operator((32, 32, 2), 0, "mask")
     recover(first, first.measure(np.indices(first.shape).sum(axis=0) % 9), effort="quick")
-    before = memory_bytes("VmRSS")
+    before = reset_peak()
     result = recover(operator, values, effort=effort)
     return result.report.seconds, memory_bytes() - before, result.tensor
 

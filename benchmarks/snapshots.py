@@ -61,6 +61,10 @@ def quality(folder: Path, seed: int) -> None:
         row(name, *(f"{figure:.1f}" for figure in figures))
 
 
+def _seconds(trial: Trial) -> float:
+    return job(trial.operator, trial.measurements)[0]
+
+
 def speed(folder: Path, seed: int) -> None:
     trial = _standard(folder, np.load(folder / "snapshot-benchmark.npz")["traffic"][..., :8])
     peer = seconds(lambda: peers.gap_tv(trial.operator, trial.measurements), 3)
@@ -72,6 +76,8 @@ def speed(folder: Path, seed: int) -> None:
         row(f"{effort}, {cores} cores", times[cores], times[cores] / peer)
     table("Two cores over one", "Times as fast")
     row("That snapshot", times[1] / times[2])
+    pair = in_parallel(_seconds, [(trial,)] * 2, "two jobs")
+    row("Two such jobs, side by side in two processes", 2 * times[1] / max(pair))
 
 
 def growth(folder: Path, seed: int) -> None:

@@ -5,6 +5,7 @@
 
 import math
 
+from unsketch.compute.arrays import Shape
 from unsketch.lowrank import LowRank, Ranks
 from unsketch.operators import Instrument
 from unsketch.spec import Method
@@ -17,12 +18,15 @@ DETAIL_BUDGET = 3.6e12
 """The multiplications that `detail: "auto"` may take: about two minutes of a core."""
 _DETAIL_PASSES = 100
 """The stage takes at least so many passes over the operator."""
-_DETAIL_BYTES = 32
-"""Per entry: five float32 tensors, their temporaries, and in the end two in float64."""
+_DETAIL_BYTES = 44
+"""Per entry: five float32 tensors, four more for groups, and temporaries."""
 _OPTICAL_BYTES = 52
-"""The same where rows are not isotropic."""
-_WORKSPACE = 96 << 20
-"""Covers what the first two allow, and the blocked kernels' temporaries."""
+"""The same where rows are not isotropic, with what total variation holds."""
+_KERNELS = 96 << 20
+"""LLVM, and what compiling takes."""
+_WRITTEN_OUT = 88 << 20
+"""Covers what the first two constants allow."""
+_TEMPORARIES = 8 << 20
 
 
 def estimate_bytes(
@@ -34,25 +38,27 @@ def estimate_bytes(
     detail_entries: int = 0,
 ) -> int:
     """What the job cannot do without. Holding a large operator takes more, and saves time."""
-    shape = instrument.shape
-    size, held = math.prod(shape), _WORKSPACE + instrument.held_bytes(count)[0]
-    picture = (
-        0
-        if instrument.is_isotropic
-        else _OPTICAL_BYTES * size + 48 * max(instrument.plane) ** 2 * (len(instrument.plane) == 2)
+    size, needs = math.prod(instrument.shape), [0]
+    if not instrument.is_isotropic:
+        needs.append(_KERNELS + _OPTICAL_BYTES * size)
+    if instrument.is_random:
+        fitting = _fitting_bytes(instrument.shape, form, ranks, count)
+        fitting += instrument.fitting_bytes(ranks, count)
+        fitting += _KERNELS + _DETAIL_BYTES * detail_entries if detail_entries else 0
+        needs.append(fitting + (0 if method == "auto" else 8 * size * (len(ranks) + 6)))
+    return _TEMPORARIES + instrument.held_bytes(count)[0] + max(needs)
+
+
+def _fitting_bytes(shape: Shape, form: type[LowRank], ranks: Ranks, count: int) -> int:
+    dof, sizes = form.count_dof(shape, ranks), [n * r for n, r in zip(shape, ranks, strict=True)]
+    total = count * (12 * sum(ranks) + 180)  # A few fits' vectors.
+    total += 200 * (dof + sum(sizes)) + 8_000 * max(shape)
+    total += 24 * max(shape) * min(math.prod(shape) // max(shape), dof // min(ranks))
+    # The search for a rank passes through the lowest too.
+    is_written = (
+        count * sum(shape) ** 2 <= DIRECT_SOLVE_WORK or count * max(shape) <= DESIGN_ENTRIES
     )
-    if not instrument.is_random:
-        return held + picture
-    factor_entries = sum(n * r for n, r in zip(shape, ranks, strict=True))
-    # A few fits' vectors.
-    total = count * (40 * sum(ranks) + 250)
-    total += 200 * (form.count_dof(shape, ranks) + factor_entries) + 8_000 * max(shape)
-    total += 40 * max(shape) * min(size // max(shape), form.count_dof(shape, ranks) // min(ranks))
-    total += instrument.fitting_bytes(ranks, count)
-    total += _DETAIL_BYTES * detail_entries
-    if method != "auto":
-        total += 8 * size * (len(shape) + 6)
-    return held + max(total, picture)
+    return total + _WRITTEN_OUT * is_written
 
 
 def most_detail_entries(instrument: Instrument, count: int, spare_bytes: int) -> int:
@@ -60,7 +66,7 @@ def most_detail_entries(instrument: Instrument, count: int, spare_bytes: int) ->
     shape = instrument.shape
     if not instrument.is_isotropic:
         return math.prod(shape)
-    most = min(math.prod(shape), max(spare_bytes, 0) // _DETAIL_BYTES)
+    most = min(math.prod(shape), max(spare_bytes - _KERNELS, 0) // _DETAIL_BYTES)
     if count and instrument.sweeps_per_row:
         most = min(most, int(DETAIL_BUDGET / (_DETAIL_PASSES * count)))
     # It can cut one mode, and only where two others are left.

@@ -134,14 +134,18 @@ class _Components:
         values, vectors = np.linalg.svd(even, full_matrices=False)[1:]
         turned = even @ vectors.T
         detail = np.mean(fine_part(turned) ** 2, axis=0)
+        edge = sum(map(math.sqrt, table.shape))  # The largest singular value of noise alone.
         if noise is None:
             is_worth = np.cumsum(detail[::-1]) > _NEGLIGIBLE * detail.sum()
         else:
-            is_worth = values > sum(map(math.sqrt, table.shape))
-        count = max(min(int(is_worth.sum()), _MOST_COMPONENTS), min(len(values), 4))
+            is_worth = values > edge
+        count = max(min(int(is_worth.sum()), _MOST_COMPONENTS), len(values) * (len(values) <= 4), 1)
         sizes = np.sqrt(np.maximum(detail[:count], 1e-8 * np.mean(turned[:, 0] ** 2)) + 1e-60)
         spectra = sizes[:, None] * vectors[:count] * levels
-        return cls(turned[:, :count] / sizes, spectra, None if noise is None else 1 / sizes)
+        # A weak component has turned towards the noise, and holds more than its share of that.
+        excess = (edge**2 / len(table) - 1) * edge**2 / values[:count].clip(min=edge) ** 2
+        own_noise = None if noise is None else np.sqrt(1 + excess) / sizes
+        return cls(turned[:, :count] / sizes, spectra, own_noise)
 
 
 def _column_levels(noise: Array, columns: Array, count: int) -> Array:

@@ -23,7 +23,8 @@ _SPECTRUM_ROUNDS, _SPECTRUM_PIXELS = 3, 40_000
 _FAR_OUT = 8.0
 """In the departures from their surroundings that a pixel's neighbours have."""
 _NEGATIVE_SHARE = 0.02
-_ERROR_PER_MISS, _BY_CHANGE, _LEAST_CHANGE, _ERROR_PER_DETAIL = 0.66, 0.3, 0.3, 1.7
+_ERROR_PER_MISS, _BY_CHANGE, _LEAST_CHANGE, _ERROR_PER_DETAIL = 0.72, 0.3, 0.3, 1.65
+_BY_DEPTH, _ERROR_PER_CHANGE = 0.4, 0.14
 """Fitted to simulated snapshots of clips and cubes."""
 _HIDDEN_SHARE, _FEWEST_HIDDEN, _MOST_HIDDEN = 0.02, 250, 4000
 """Fewer than for other rows: a pixel that joins late never quite catches up."""
@@ -171,6 +172,8 @@ class MaskRows(OpticalRows):
         if not self._exposure.shift and self.shape[2] > 1:
             change = max(float(np.sqrt(np.mean(np.diff(some, axis=2) ** 2))), _LEAST_CHANGE * miss)
         error = _ERROR_PER_MISS * miss ** (1 - _BY_CHANGE) * change**_BY_CHANGE
+        if not self._exposure.shift:
+            error = max(error * (self._exposure.depth / 8) ** _BY_DEPTH, _ERROR_PER_CHANGE * change)
         openness = np.sqrt(np.mean(self._exposure.mask**2, axis=2))
         shut = 1 - float(openness.mean() ** 2 / np.mean(openness**2))
         fine = gaussian_filter(estimate, (1, 1, 0))

@@ -1,4 +1,4 @@
-"""What is known of any picture: its power falls with frequency, in cosines of the whole of it."""
+"""What is known of any picture: its power falls as the square of the frequency."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -8,14 +8,11 @@ import numpy as np
 from unsketch.compute.arrays import Array, Shape
 from unsketch.compute.deadline import check_deadline
 
-USUAL_FALL = 2.0
-"""The exponent, in natural pictures."""
 
-
-def power(plane: Shape, fall: float = USUAL_FALL) -> Array:
+def power(plane: Shape) -> Array:
     """Of each cosine, 1 at the highest frequency along one mode."""
     squares = reduce(np.add.outer, [(np.arange(size) / size) ** 2 for size in plane])
-    return np.asarray((squares + max(plane) ** -2.0) ** (-fall / 2))
+    return np.asarray(1 / (squares + max(plane) ** -2.0))
 
 
 def to_cosines(stack: Array) -> Array:

@@ -81,7 +81,7 @@ class Walsh(Instrument):
         return (FreshWalshRows if places.shape[1] > 1 else WalshRows)(self._slices, chosen, places)
 
     def held_bytes(self, rows: int) -> tuple[int, int]:
-        return 64 * rows + 64 * math.prod(self.plane), 0
+        return 100 * rows + 64 * math.prod(self.plane) + 24 * max(self.plane) ** 2, 0
 
     def light_in(self, halves: Array) -> Array:
         """Fine patterns let half of the light through, and the first one all of it.

@@ -1,11 +1,11 @@
 """Walsh patterns as rows: entries of one fast transform of each slice.
 
 The start is the best linear estimate of a picture whose power falls with frequency. Under that
-prior Walsh coefficients are nearly uncorrelated, so conjugate gradients need few steps. How fast
-the power falls is fitted to the readings, by Whittle's likelihood.
+prior Walsh coefficients are nearly uncorrelated, so conjugate gradients need few steps. Fitting
+how fast the power falls did worse than the usual law, above all in noise.
 
 Nearly all of the error lies in patterns that were never shown. Hidden ones tell what share of their
-power an estimate misses, and the fitted fall tells how much power the others have.
+power an estimate misses, and the law tells how much power the others have.
 """
 
 import math
@@ -24,12 +24,12 @@ from unsketch.operators.instruments.walsh_orders import in_transform
 from unsketch.operators.optical import Condensed
 from unsketch.operators.transform import axes_of, transform
 
-_FALLS = (0.0, 0.75, 1.25, 1.625, 2.0, 2.375, 2.75, 3.25, 4.0)
+_LEVEL_ROUNDS = 8
 _STEPS, _TOLERANCE = 20, 3e-3
 _FINE_SHARE = 0.6
 """Of the patterns shown. Hiding a coarser one would cost much, and say nothing of the unshown."""
 _ROWS_PER_BAND = 60
-_COMPANY, _MISSED_ALONE = 7, 0.8
+_COMPANY, _MISSED_ALONE = 7, 0.7
 """Of a pattern with none shown in a square this wide around it, this share is missed."""
 _SHUFFLES = 24
 
@@ -44,11 +44,11 @@ def _overlaps(size: int) -> Array:
     return np.asarray(waves[in_transform(size)] ** 2)
 
 
-@lru_cache(2 * len(_FALLS))
-def _variances(plane: Shape, fall: float) -> Array:
+@lru_cache(4)
+def _variances(plane: Shape) -> Array:
     """Of each pattern's reading, by its place."""
     down, across = map(_overlaps, plane)
-    return np.ravel(down @ smoothness.power(plane, fall).astype(np.float32) @ across.T)
+    return np.ravel(down @ smoothness.power(plane).astype(np.float32) @ across.T)
 
 
 def _around(shares: Array) -> Array:
@@ -104,7 +104,7 @@ class WalshRows(SliceRows):
         return np.asarray(residuals / (self._size * self._repeats))
 
     def fine(self) -> Array:
-        expected = _variances(self.slices.plane, smoothness.USUAL_FALL)[self._places]
+        expected = _variances(self.slices.plane)[self._places]
         return np.asarray((expected <= np.quantile(expected, _FINE_SHARE)) & (self._places > 0))
 
     def _repeat_units(self) -> Array:
@@ -131,26 +131,21 @@ class WalshRows(SliceRows):
     def _per_slice(self, values: Array) -> Array:
         return np.bincount(self._slice, values, self.slices.count)
 
-    def _spectra(self, values: Array, noise: Array | None, used: Array) -> tuple[Array, Array]:
-        """Per slice, the likeliest fall of the power, and its level."""
-        squares, floor = values**2, 0.0 if noise is None else noise**2
-        levels, costs = [], []
-        for fall in _FALLS:
-            expected = _variances(self.slices.plane, fall)[self._places]
-            weights = used / expected**2
-            for _ in range(1 if noise is None else 6):
-                level = self._per_slice(weights * expected * (squares - floor))
-                level /= self._per_slice(weights * expected**2) + 1e-300
-                level = np.maximum(level, 1e-9 * (np.mean(squares / expected) + 1e-60))
-                variances = level[self._slice] * expected + floor
-                weights = used / variances**2
-            levels.append(level)
-            costs.append(self._per_slice(used * (np.log(variances) + squares / variances)))
-        best = np.argmin(self._pooled(np.array(costs)), axis=0)
-        return np.array(_FALLS)[best], np.array(levels)[best, np.arange(len(best))]
-
-    def _pooled(self, costs: Array) -> Array:
-        return costs
+    def _levels(self, values: Array, noise: Array | None) -> Array:
+        """Per slice, the likeliest multiple of the usual power, by Whittle's likelihood."""
+        expected, floor = (
+            _variances(self.slices.plane)[self._places],
+            0 if noise is None else noise**2,
+        )
+        variances, excess = expected, values**2 - floor
+        for _ in range(1 if noise is None else _LEVEL_ROUNDS):
+            weights = (self._places > 0) * expected / variances**2
+            levels = self._per_slice(weights * excess) / (
+                self._per_slice(weights * expected) + 1e-300
+            )
+            levels = levels.clip(min=1e-9 * (np.mean(values**2 / expected) + 1e-60))
+            variances = levels[self._slice] * expected + floor
+        return np.asarray(levels)
 
     def _covariance(self, powers: Array, multipliers: Array) -> Array:
         """C A^T times the multipliers, as a stack."""
@@ -158,9 +153,11 @@ class WalshRows(SliceRows):
 
     def start(self, values: Array, noise: Array | None) -> Array:
         plane, count = self.slices.plane, self.slices.count
-        falls, levels = self._spectra(values, noise, self._places > 0)
-        powers = np.stack([smoothness.power(plane, fall) for fall in falls], -1, dtype=np.float32)
-        diagonal = np.stack([_variances(plane, fall) for fall in falls])[self._slice, self._places]
+        powers, levels = (
+            smoothness.power(plane).astype(np.float32)[..., None],
+            self._levels(values, noise),
+        )
+        diagonal = _variances(plane)[self._places]
         floor = 1e-5 * diagonal * (self._repeats > 1)
         if noise is not None:  # The mean is far above any law for the rest, and is never shrunk.
             floor = floor + noise**2 / levels[self._slice] * (self._places > 0)
@@ -195,10 +192,9 @@ class WalshRows(SliceRows):
         rng: np.random.Generator,
     ) -> float:
         plane, count, noise = self.slices.plane, self.slices.count, problem.noise
-        falls, levels = self._spectra(problem.values, noise, self._places > 0)
         worth = np.zeros(count)
         worth[self._slice] = np.square(problem.weights)
-        expected = levels[:, None] * np.stack([_variances(plane, fall) for fall in falls])
+        expected = np.outer(self._levels(problem.values, noise), _variances(plane))
         shown, error = expected[self._slice, self._places], 0.0
         if noise is not None:
             left = shown * noise**2 / (shown * self._repeats + noise**2) / self._repeats
@@ -218,7 +214,7 @@ class WalshRows(SliceRows):
         The share changes with frequency, so it is taken band by band. And a hidden pattern among
         shown ones is far easier to guess than one with none around it.
         """
-        key, places = _variances(self.slices.plane, smoothness.USUAL_FALL), self._places[hidden]
+        key, places = _variances(self.slices.plane), self._places[hidden]
         count = max(len(np.unique(self._repeat_units()[hidden])) // _ROWS_PER_BAND, 1)
         edges = np.quantile(key[places], np.arange(1, count) / count)
         bands = np.searchsorted(edges, key)
@@ -243,7 +239,7 @@ class WalshRows(SliceRows):
         if len(np.unique(self._places)) + 1 < self._size:
             words.append(
                 "Detail in patterns that were never shown cannot be seen from the readings. The "
-                "estimated error supposes that it keeps falling as in those shown."
+                "estimated error supposes that it falls off as in natural pictures."
             )
         return " ".join(words) or None
 
@@ -252,7 +248,7 @@ class WalshRows(SliceRows):
 
         Both are in standard deviations of the same readings with random signs.
         """
-        expected = _variances(self.slices.plane, smoothness.USUAL_FALL)[self._places]
+        expected = _variances(self.slices.plane)[self._places]
         powers = smoothness.power(self.slices.plane).astype(np.float32)[..., None]
         signs = (np.sign(values) * (self._places > 0) / np.sqrt(expected)).astype(np.float32)
         signs /= self._repeats
@@ -277,6 +273,3 @@ class FreshWalshRows(WalshRows):
 
     def _repeat_units(self) -> Array:
         return np.asarray(self._entries)
-
-    def _pooled(self, costs: Array) -> Array:
-        return np.broadcast_to(costs.sum(axis=1, keepdims=True), costs.shape)

@@ -20,6 +20,8 @@ _SMALL_ENTRIES = 1 << 21
 """An operator up to this size is kept whole, in both precisions, which spares the blocks' loops."""
 _SMALL_BYTES = 26
 """Per entry of such a one: both precisions, and a copy without some of the rows."""
+_BLOCK_BYTES = 14
+"""Per entry of the block that is being made or used: float64, float32, and a temporary."""
 
 
 def generate(spec: OperatorSpec, rows: Array, room: float = math.inf, tolerance: float = 1) -> Rows:
@@ -36,4 +38,4 @@ def operator_bytes(kind: Kind, shape: Shape, count: int) -> tuple[int, int]:
     width = KINDS[kind].entries_per_row(shape)
     if count * width <= _SMALL_ENTRIES or not issubclass(KINDS[kind], TabulatedRows):
         return _SMALL_BYTES * count * width, 0
-    return _SMALL_BYTES * max(BLOCK_ENTRIES, 16 * width), HELD_BYTES * count * width
+    return _BLOCK_BYTES * max(BLOCK_ENTRIES, 16 * width), HELD_BYTES * count * width

@@ -9,9 +9,9 @@ Groups of similar patches are blended in once the estimate is sharp enough to ma
 cost several times as much, so they go on only if their first turns help the hidden readings.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TypeAlias
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,9 +24,6 @@ from unsketch.solvers.detail.frames import SHORT, Frame
 from unsketch.solvers.detail.groups import Clip, Recipe
 from unsketch.solvers.run import Run
 
-Judge: TypeAlias = Callable[[Array], float]
-"""From a tensor to the size of its miss on the hidden readings."""
-
 _FINE_BLOCKS, _COARSE_BLOCKS = (4, 3), (8, 6)
 _SURVEYS = (8, 16, 24)
 """The calls at which the modes are told apart. Until the first, no mode is favoured: one frame
@@ -37,8 +34,9 @@ _GROUPS_FROM = 12
 """Until this call the estimate is too blurred to match patches in."""
 _FINEST = 2e-3
 """Of the entries' size. Below this threshold, float32 limits what groups can keep."""
-_TRIAL_TURNS, _WORTHWHILE, _HARMFUL = 5, 0.01, -0.03
-"""Groups go on if they lower the hidden miss by this share, on average over their first turns."""
+_SHORTEST_TRIAL, _LONGEST_TRIAL = 5, 9
+_WORTHWHILE, _CHANCE, _HARMFUL = 0.015, 0.4, -0.03
+"""Shares by which a turn of groups lowers the hidden miss. Chance is that over the rows' root."""
 _STILL, _MOVING = 0.12, 1.2
 """How much a snapshot's frames differ, in errors per entry."""
 _SLOW_NOTE = (
@@ -55,6 +53,13 @@ _FILLING_THRESHOLD = 0.4
 _MIXED_BLOCKS = (8, 8)
 _QUICK_PACE, _QUICK_STRIDE = 2, 1.4
 """With little effort all comes so many times sooner, and groups lie further apart."""
+
+
+@dataclass(frozen=True)
+class Judge:
+    hidden: int
+    miss: Callable[[Array], float]
+    """From a tensor to the size of its miss on those readings."""
 
 
 class Denoiser:
@@ -74,19 +79,18 @@ class Denoiser:
         """Whether the mask is taken to be not quite right. The frames then clear speckle."""
         self.note: str | None = None
 
-    def _weigh_groups(self, estimate: Array, error: float) -> None:
+    def _weigh_groups(self, estimate: Array, error: float, hidden: int) -> None:
         """Their first turn does not count: any second opinion helps an estimate once.
 
         On a snapshot they may seem to do harm although much moves. Its hidden pixels are then told
         by speckle, as where neighbours share a mask's cell and its faults in a real camera.
         """
         gain = float(np.mean(self._gains[1:]))
-        if not self._scene.is_mixed:
-            self._has_groups = gain >= _WORTHWHILE
-            return
-        motion = modes.motion(estimate, self._scene.picture) / error
-        self._has_groups = gain >= _WORTHWHILE or motion > _STILL
-        self.is_wary = gain < _HARMFUL and motion > _MOVING
+        self._has_groups = gain + _CHANCE / math.sqrt(hidden) >= _WORTHWHILE
+        if self._scene.is_mixed:
+            motion = modes.motion(estimate, self._scene.picture) / error
+            self._has_groups |= motion > _STILL
+            self.is_wary = gain < _HARMFUL and motion > _MOVING
 
     def __call__(
         self, noisy: Array, estimate: Array, threshold: float, error: float, judge: Judge | None
@@ -105,18 +109,16 @@ class Denoiser:
             change = groups.change(
                 recipe, self._calls, clip.frames(noisy), pilot, base, threshold, self._run.rng
             )
-            on_trial = len(base) > 1 and len(self._gains) < _TRIAL_TURNS
-            self._add(clip, change, estimate, judge if on_trial else None)
-            if on_trial and len(self._gains) == _TRIAL_TURNS:
-                self._weigh_groups(estimate, error)
+            turns = _SHORTEST_TRIAL if is_mixed else _LONGEST_TRIAL
+            judge = judge if len(base) > 1 and len(self._gains) < turns else None
+            before = judge.miss(estimate) if judge else 0.0
+            clip.add(change, estimate)
+            if judge and before:
+                self._gains.append(1 - judge.miss(estimate) / before)
+                if len(self._gains) >= _SHORTEST_TRIAL:
+                    self._weigh_groups(estimate, error, judge.hidden)
         self._calls += 1
         return slope
-
-    def _add(self, clip: Clip, change: Array, estimate: Array, judge: Judge | None) -> None:
-        before = judge(estimate) if judge else 0.0
-        clip.add(change, estimate)
-        if judge and before:
-            self._gains.append(1 - judge(estimate) / before)
 
     def _shrink_frames(self, noisy: Array, threshold: float, estimate: Array) -> float:
         turn = self._calls % 2

@@ -26,7 +26,7 @@ import numpy as np
 
 from unsketch.compute.arrays import Array
 from unsketch.operators import Rows
-from unsketch.solvers.detail.denoiser import Denoiser
+from unsketch.solvers.detail.denoiser import Denoiser, Judge
 from unsketch.solvers.detail.updates import extrapolate
 from unsketch.solvers.readings import Readings
 from unsketch.solvers.robust import deviation, location, root_mean_square
@@ -110,7 +110,7 @@ class Iteration:
             pulls -= alike * (pulls @ alike / (alike @ alike))
         noisy = np.ascontiguousarray(self._rows.adjoint(pulls * self.scales), np.float32)
         extrapolate(noisy, self.estimate, self._before, _MOMENTUM)
-        judge = partial(self._miss, hidden) if len(hidden) else None
+        judge = Judge(len(hidden), partial(self._miss, hidden)) if len(hidden) else None
         slope = self.denoiser(noisy, self.estimate, threshold, error, judge)
         self._slope = max(self._slope, slope)
         self._threshold = threshold

@@ -17,7 +17,7 @@ from unsketch.compute import deadline
 from unsketch.compute.arrays import Array
 from unsketch.operators.optical import Condensed, OpticalRows
 from unsketch.solvers.detail.closing import Picture
-from unsketch.solvers.detail.denoiser import Denoiser
+from unsketch.solvers.detail.denoiser import Denoiser, Judge
 from unsketch.solvers.detail.projection import Gains, Projection
 from unsketch.solvers.detail.updates import move
 from unsketch.solvers.detail.variation import TotalVariation
@@ -57,6 +57,7 @@ _SMOOTHING = 0.4
 _WINDOW = 14
 """So many iterations without a gain end the descent."""
 _GAIN = 0.995
+_LINEAR_SHARE = 0.9
 _STEADY_GAIN = 0.99
 """Readings are taken for noisy if the last third of the descent gains less than this."""
 _NOISE_FLOOR = 1.5
@@ -104,7 +105,13 @@ def _descended(problem: Condensed, hidden: Array, run: Run) -> _Outcome:
     start = rows.take(seen).start(values[seen], None if noise is None else noise[seen])
     descent = _Descent(problem, hidden, start, run)
     if descent.descend():
-        return descent.finish()
+        found = descent.finish()
+        if noise is not None:  # Denoising has also taken some of what the readings did show.
+            with deadline.within(math.inf):
+                found.estimate[...] += rows.start(values - rows.apply(found.estimate), noise)
+                # The less it has gained on the start, the more the two differ by chance alone.
+                move(found.estimate, rows.start(values, noise), _LINEAR_SHARE * descent.left**4)
+        return found
     try:
         return _Outcome(rows.start(values, noise), descent.misses, descent.unseen())
     except deadline.OutOfTimeError:
@@ -137,13 +144,15 @@ class _Descent:
             else _NOISE_FLOOR * float(np.median(problem.noise * scales))
         )
         self._is_orthogonal = rows.orthogonal
+        self.left = 1.0
+        """Of the start's miss."""
         self._unit = root_mean_square(problem.values)
 
     def _size(self, misses: Array) -> float:
         """Per entry. A few misses at edges would rule a mean of squares."""
         return float(np.abs(misses * self._worth).sum()) / max(len(misses), 1) / _MEAN_SIZE
 
-    def _judge(self, tensor: Array) -> float:
+    def _miss(self, tensor: Array) -> float:
         return self._size(self._iteration.residuals_of(tensor)[self._hidden])
 
     def descend(self) -> bool:
@@ -156,12 +165,13 @@ class _Descent:
         level, errors = self._size(unseen), list[float]()
         threshold = min(course.first * level, highest)
         lowest = 1e-4 * threshold
+        judge = Judge(len(self._hidden), self._miss)
         for left in range(course.falling, 0, -1):
             # What was owed at a higher threshold would overshoot at this one.
             last = _WARY_LAST if self.denoiser.is_wary else course.last
             fall = (max(last * level, lowest) / threshold) ** (1 / left) if errors else 1.0
             before, threshold = threshold, max(threshold * fall, self._floor)
-            denoise = partial(self.denoiser, threshold=threshold, error=level, judge=self._judge)
+            denoise = partial(self.denoiser, threshold=threshold, error=level, judge=judge)
             if not self._advance(denoise, 1.0 if course.warming else min(threshold / before, 1)):
                 break
             move(mean, iteration.estimate, _SMOOTHING)
@@ -178,7 +188,8 @@ class _Descent:
         self._is_clean &= self._is_orthogonal or _is_falling(
             errors, course.falling // 3, _STEADY_GAIN
         )
-        return self._error < _GAIN * at_start
+        self.left = self._error / at_start
+        return self.left < _GAIN
 
     def _warm_up(self) -> float:
         """Gives the picture's brightness."""
