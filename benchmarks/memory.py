@@ -51,6 +51,8 @@ def peak(
     parts = [operator_rows(operator, block, k).predict(truth) for k in range(0, count, block)]
     values = np.concatenate(parts)[:count]
     values += 0.1 * truth.norm() * (not choose) * rng.standard_normal(count)
+    # Making a large operator takes time of its own.
+    seconds += operator_bytes(kind, shape, count)[1] / (40 * MIB)
     solver = {"method": method, "time_limit": seconds}
     job = Recovery.check(job_spec(operator, rank, solver), values)
     allowed = job.memory_bytes() + operator_bytes(kind, shape, count)[1]

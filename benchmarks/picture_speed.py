@@ -16,6 +16,7 @@ from benchmarks.harness import (
     in_fresh_process,
     memory_bytes,
     options,
+    reset_peak,
     row,
     seconds,
     table,

@@ -135,6 +135,7 @@ def test_a_wrong_seed_fails_and_the_stage_gives_up_early():
     assert failure.value.report.iterations <= trial.solve(detail=False)[1].iterations + 14
 
 
+@pytest.mark.slow
 def test_past_the_budget_it_is_skipped_with_the_cure_and_true_lifts_that(monkeypatch):
     trial = clip_trial((20, 18, 5), 0.45, "face_splitting")
     monkeypatch.setattr(cut, "DETAIL_BUDGET", 1e6)
@@ -147,6 +148,7 @@ def test_past_the_budget_it_is_skipped_with_the_cure_and_true_lifts_that(monkeyp
     }
 
 
+@pytest.mark.slow
 def test_a_steep_mode_is_cut_to_fit_the_budget(monkeypatch):
     spectra = np.random.default_rng(0).random((3, 60))
     trial = Trial.of(drawn_photograph(28) @ spectra, 1800, 0)

@@ -25,7 +25,7 @@ def clean_error(name):
     return error
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", ["offset", slow("gain"), slow("hum"), "lag"])
 @pytest.mark.parametrize("name", ["whole", slow("fresh")])
 def test_a_fault_is_found_named_and_mended(name, fault):
     trial = INSTRUMENTS[name]()
@@ -36,6 +36,7 @@ def test_a_fault_is_found_named_and_mended(name, fault):
     assert fault in report.note
 
 
+@pytest.mark.slow
 def test_drift_is_followed_from_frame_to_frame():
     trial = INSTRUMENTS["fresh"]()
     in_time = FAULTS["lag"](FAULTS["hum"](trial.measurements.reshape(-1, 16).T.ravel()))
@@ -44,6 +45,7 @@ def test_drift_is_followed_from_frame_to_frame():
     assert (report.drift, error < 1.15 * clean_error("fresh")) == (["hum", "lag"], True)
 
 
+@pytest.mark.slow
 def test_a_drifting_lamp_behind_mirrors_that_are_on_or_off():
     trial = INSTRUMENTS["whole"](readout="on_off")
     trial.measurements *= 1 + 0.005 * np.sin(np.linspace(0, 4, 5000))
@@ -51,6 +53,7 @@ def test_a_drifting_lamp_behind_mirrors_that_are_on_or_off():
     assert (report.drift, error < 1.15 * clean_error("whole")) == (["offset"], True)
 
 
+@pytest.mark.slow
 def test_lag_between_the_halves_of_pairs():
     trial = INSTRUMENTS["whole"](readout="pairs")
     trial.measurements = FAULTS["lag"](trial.measurements)
@@ -58,7 +61,7 @@ def test_lag_between_the_halves_of_pairs():
     assert (report.drift, error < 1.15 * clean_error("whole")) == (["lag"], True)
 
 
-@pytest.mark.parametrize("fault", ["offset", slow("gain"), slow("hum"), slow("lag")])
+@pytest.mark.parametrize("fault", [slow("offset"), "gain", slow("hum"), slow("lag")])
 def test_a_spectrometers_bands_drift_together(fault):
     cube = drawn_cube(64, 6) * (1 + 0.05 * np.random.default_rng(0).standard_normal((64, 64, 6)))
     trial = Trial.of(cube, 1200, 1, kind="hadamard", modes=(0, 1))

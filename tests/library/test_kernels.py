@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.problems import Trial
-from tests.helpers import drawn_clip
+from tests.helpers import drawn_clip, slow
 from unsketch import Operator, kernels
 from unsketch.compute import deadline, threads
 from unsketch.kernels import Grouping, compiled, plain
@@ -118,7 +118,7 @@ def test_tiles_that_run_together_share_no_entry():
             assert touched.max() == 1
 
 
-@pytest.mark.parametrize(("kind", "count"), [("mask", None), ("hadamard", 9000)])
+@pytest.mark.parametrize(("kind", "count"), [("mask", None), slow("hadamard", 9000)])
 def test_the_answer_does_not_depend_on_the_threads(kind, count, monkeypatch):
     clip, tensors = drawn_clip((200, 40, 24)), []
     operator = Operator(clip.shape, 1, kind, per_snapshot=8 if kind == "mask" else None)

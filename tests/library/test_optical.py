@@ -116,6 +116,7 @@ def test_shared_patterns_are_exact_only_where_they_determine_the_tensor():
     assert trial(truth, 16, kind="dense", modes=(0, 1)).solve(rank=2)[1].verdict != "exact"
 
 
+@pytest.mark.slow
 def test_a_slice_without_readings_is_never_called_exact():
     truth = draw((12, 12, 10), {"tucker": 2}, np.random.default_rng(0)).to_tensor()
     job = trial(truth, 60, modes=(0, 1), fresh=True)
@@ -149,6 +150,7 @@ def test_pairs_tell_their_noise_and_restore_a_half_that_is_lost_or_saturated():
     assert job.solve()[0] < 0.6 * blind.solve()[0]
 
 
+@pytest.mark.slow
 def test_bad_pixels_do_no_harm_beyond_themselves():
     mask = MASK.copy()
     mask[10:13, 20:23] = False

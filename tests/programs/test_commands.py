@@ -96,6 +96,7 @@ def test_a_job_from_submission_to_download(run, tmp_path):
     assert run("jobs --status succeeded --json")["jobs"][0] == job
 
 
+@pytest.mark.slow
 def test_a_video_comes_back_as_one(run, tmp_path):
     write_video(tmp_path / "clip.mp4", COLOUR, 15)
     assert "time (6), y (32), x (48), colour (3)" in run(
@@ -117,6 +118,7 @@ def test_a_files_own_nodata_is_filled(run, tmp_path):
     assert np.abs(np.load(tmp_path / "sketch")["measurements"]).max() < 2000
 
 
+@pytest.mark.slow
 def test_a_trial_gives_a_table_and_a_picture(run, tmp_path):
     np.save(tmp_path / "clip.npy", drawn_clip((32, 28, 6)))
     table = run("trial clip.npy --count 9,10%").splitlines()
@@ -181,6 +183,7 @@ def test_a_mistake_gets_one_line_and_spoils_no_output(run, tmp_path, line, code,
     assert len(list(tmp_path.iterdir())) == 3
 
 
+@pytest.mark.slow
 def test_a_snapshot_goes_from_a_cameras_files_to_a_clip(run, tmp_path):
     clip = 100 * drawn_clip((36, 40, 4))
     mask = np.random.default_rng(0).random(clip.shape) < 0.5
@@ -235,6 +238,7 @@ def test_patterns_that_are_grey_need_a_tensors_file(run, tmp_path):
     assert not (tmp_path / "shown").exists()
 
 
+@pytest.mark.slow
 def test_a_trial_counts_an_instruments_patterns(run, tmp_path):
     np.save(tmp_path / "cube.npy", drawn_cube(32, 5))
     found = run("trial cube.npy --kind walsh --readout pairs -m 10%,25% --effort quick --json")

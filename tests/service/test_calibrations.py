@@ -116,6 +116,7 @@ def test_a_job_outlives_its_calibration_and_then_nothing_is_left(start):
     assert stored_keys(redis.redis) == []
 
 
+@pytest.mark.slow
 def test_one_counts_toward_its_tenants_share(start):
     http = start(Service, workers=0, tenants="optics:key-a,lab:key-b", store_memory="20MiB").http
     large = np.random.default_rng(0).random((2, 600, 1000))

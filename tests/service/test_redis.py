@@ -12,6 +12,7 @@ from unsketch import UnsketchError
 from unsketch_worker.store import rights
 
 
+@pytest.mark.slow
 def test_a_failover_is_followed_and_a_replica_is_not_ready(start, relay):
     old, new = start(RedisServer), start(RedisServer)
     new.follow(old)

@@ -56,6 +56,7 @@ def test_each_has_its_share_and_a_refusal_names_it(start):
     assert post_file(http, npy(np.arange(999.0)), clip).status_code == 202
 
 
+@pytest.mark.slow
 def test_a_leaked_key_is_replaced_without_losing_its_jobs(start):
     service, trial = start(Service, workers=0, api_keys="leaked,other"), small_trial()
 
