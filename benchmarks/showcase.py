@@ -1,39 +1,44 @@
-"""Draws the README's first picture: three answers from the same readings, beside the original."""
+"""Draws the README's first picture: eight frames in one coded snapshot, and one of them again.
+
+The clip is Big Buck Bunny, (c) Blender Foundation, CC BY 3.0.
+"""
 
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from benchmarks import data
+from benchmarks import data, peers
 from benchmarks.harness import options
 from benchmarks.problems import Trial
+from benchmarks.snapshots import psnr
 from unsketch.compute.arrays import Array
 from unsketch.display.pictures import captioned_row
 from unsketch.solvers import recover
 
-_SHARE = 0.2
+_FRAMES = 8
+_SHOWN = 4
 
 
-def _image(tensor: Array) -> Image.Image:
-    return Image.fromarray(np.clip(tensor, 0, 255).round().astype(np.uint8))
+def _image(plane: Array) -> Image.Image:
+    return Image.fromarray(np.clip(plane, 0, 255).round().astype(np.uint8))
 
 
 def main() -> None:
-    tensor = data.binned(data.photograph("astronaut"), 2, 2)
-    trial = Trial.of(tensor, round(_SHARE * tensor.size), options(__doc__).seed, kind="hadamard")
-    low_rank = recover(trial.operator, trial.measurements, detail=False)
-    paper = {"rank": low_rank.report.rank, "method": "trim_tiht", "step": 0.25}
-    results = {
-        "The paper's TrimTIHT": recover(trial.operator, trial.measurements, **paper),
-        "Our low-rank fit": low_rank,
-        "unsketch": recover(trial.operator, trial.measurements),
+    clip = data.binned(data.clip("bigbuckbunny", 40 + _FRAMES)[..., 40:], 2, 2)[30:286, 80:336]
+    trial = Trial.of(clip, None, options(__doc__).seed, kind="mask")
+    answers = {
+        "GAP-TV": peers.gap_tv(trial.operator, trial.measurements),
+        "unsketch": recover(trial.operator, trial.measurements).tensor,
     }
+    snapshot = trial.measurements.reshape(clip.shape[:2])
     panels = [
-        (f"{name}: error {trial.error(r):.3f}", _image(r.tensor)) for name, r in results.items()
+        (f"Sent: {_FRAMES} frames in one snapshot", snapshot * 255 / snapshot.max()),
+        *((f"{name}: {psnr(x, clip):.1f} dB", x[..., _SHOWN]) for name, x in answers.items()),
+        (f"The true frame {_SHOWN + 1}", clip[..., _SHOWN]),
     ]
-    sheet = captioned_row([("Original", _image(tensor)), *panels])
-    sheet.save(Path(__file__).parent.parent / "docs/images/astronaut.png", optimize=True)
+    sheet = captioned_row([(caption, _image(plane)) for caption, plane in panels])
+    sheet.save(Path(__file__).parent.parent / "docs/images/snapshot.png", optimize=True)
 
 
 if __name__ == "__main__":
