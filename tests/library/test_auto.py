@@ -13,9 +13,11 @@ from tensorly.datasets import load_kinetic
 from benchmarks.problems import CUBE, Trial, draw, operator_rows, with_condition
 from benchmarks.recovery import FEW, UNUSUAL, dof
 from benchmarks.services import slow_job
+from tests.helpers import slow
 from unsketch import InvalidInputError, NotRecoveredError, Operator
 from unsketch.jobs.planning import make_plan
 from unsketch.jobs.recovery import Recovery, job_spec
+from unsketch.operators.random import operator_bytes
 from unsketch.solvers import recover
 from unsketch.solvers.fitting import search
 from unsketch.solvers.pipeline import solve
@@ -152,7 +154,7 @@ def test_gaussian_noise_costs_little_more_than_least_squares_must():
     assert np.mean(errors) < 1.3 * 0.01 * math.sqrt(86 / (860 - 86))
 
 
-@pytest.mark.parametrize("form", ["tucker", "cp"])
+@pytest.mark.parametrize("form", [slow("tucker"), "cp"])
 def test_nothing_of_the_tensors_size_is_allocated(form):
     model = draw((300, 300, 300), {form: 2}, np.random.default_rng(0), mean=0)
     operator = Operator(model.shape, 0)
@@ -163,7 +165,9 @@ def test_nothing_of_the_tensors_size_is_allocated(form):
     tracemalloc.stop()
     assert result._model.distance(model) < 1e-6 * model.norm()
     assert peak < 8 * 300**3 * 0.7
-    assert peak < Recovery.check(job_spec(operator, {form: 2}, {}), values).memory_bytes()
+    # With no limit on its memory, a job also holds the whole operator.
+    least = Recovery.check(job_spec(operator, {form: 2}, {}), values).memory_bytes()
+    assert peak < least + operator_bytes(operator.kind, operator.shape, len(values))[1]
 
 
 def test_the_time_limit_ends_a_run_long_before_it_would_converge():

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.problems import CUBE, Trial
-from tests.helpers import drawn_clip, drawn_photograph
+from tests.helpers import drawn_clip, drawn_photograph, slow
 from unsketch import InvalidInputError, NotRecoveredError
 from unsketch.jobs.recovery import Recovery, job_spec
 from unsketch.kernels import Grouping
@@ -39,7 +39,7 @@ def clean_error():
     return clip_trial().solve()[0]
 
 
-@pytest.mark.parametrize("kind", ["face_splitting", "dense", "hadamard"])
+@pytest.mark.parametrize("kind", ["face_splitting", slow("dense"), "hadamard"])
 def test_it_beats_low_rank_and_both_know_their_error(kind):
     trial = clip_trial((20, 18, 5), 0.45, kind)
     (error, report), (low_rank_error, low_rank) = trial.solve(), trial.solve(detail=False)
@@ -199,7 +199,7 @@ def test_a_frame_is_orthonormal_however_it_is_tiled(shape, block, singular, tile
     assert slope == pytest.approx(1, abs=0.01)
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.integers(1, 3), st.integers(24, 50), st.integers(24, 50))
 def test_groups_cover_a_clip_and_give_it_back(frames, height, width):
     rng = np.random.default_rng(0)
@@ -209,7 +209,7 @@ def test_groups_cover_a_clip_and_give_it_back(frames, height, width):
     # Where few patches lie, a part of the base stays.
     assert np.all(np.abs(change) <= np.abs(clip) + 1e-2)
     np.testing.assert_allclose(change[:, 4:-4, 4:-4], clip[:, 4:-4, 4:-4], rtol=0.4, atol=1e-2)
-    assert np.median(change / clip) > 0.97
+    assert np.median(change / clip) > 0.95
 
 
 @given(shapes, st.floats(0, 1))

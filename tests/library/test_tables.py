@@ -269,7 +269,7 @@ def rendered(rng):
     return rng.choice(["\n", "\r\n"]).join(text), values, not is_doubtful
 
 
-@pytest.mark.parametrize("seeds", [range(100), slow(range(100, 1000))])
+@pytest.mark.parametrize("seeds", [range(50), slow(range(50, 1000))])
 def test_random_layouts_give_their_readings_or_a_refusal(seeds):
     refused = []
     for seed in seeds:

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.io import savemat
 
 from benchmarks.services import free_port
-from tests.helpers import command, drawn_clip, drawn_cube, running_job, small_trial
+from tests.helpers import command, drawn_clip, drawn_cube, running_job, slow, small_trial
 from tests.library.test_formats import COLOUR, read_video, write_video
 from unsketch import Operator
 from unsketch.files import open_tensor
@@ -206,7 +206,7 @@ def test_a_snapshot_goes_from_a_cameras_files_to_a_clip(run, tmp_path):
     "fields",
     [
         {"kind": "walsh", "readout": "pairs"},
-        {"kind": "hadamard", "seed": 3, "modes": (0, 1), "fresh": True, "readout": "on_off"},
+        slow({"kind": "hadamard", "seed": 3, "modes": (0, 1), "fresh": True, "readout": "on_off"}),
     ],
     ids=["pairs", "fresh"],
 )

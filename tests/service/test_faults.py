@@ -30,7 +30,7 @@ def assert_recovered(trial, job, attempts):
 
 @pytest.mark.parametrize(
     ("victim", "attempts"),
-    [slow("horse", [2]), ("worker", [2]), slow("api", [1]), ("store", [1, 2])],
+    [slow("horse", [2]), ("worker", [2]), slow("api", [1]), slow("store", [1, 2])],
 )
 def test_a_killed_part_is_replaced_and_the_jobs_finish(start, victim, attempts):
     service = start(Service, **QUICK)
