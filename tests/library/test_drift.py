@@ -34,6 +34,7 @@ def test_a_fault_is_found_named_and_mended(name, fault):
     assert error < 1.15 * clean_error(name)
     assert fault in report.drift
     assert fault in report.note
+    assert report.offset == 0 or fault != "hum"
 
 
 @pytest.mark.slow

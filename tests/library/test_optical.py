@@ -78,7 +78,9 @@ def trial(tensor, count=None, seed=1, **operator):
 @pytest.mark.parametrize("lost", [0, slow(0.05)])
 def test_every_instrument_gives_a_picture_and_an_honest_estimate(case, most, lost):
     job = case()
-    job.measurements[1:][np.random.default_rng(0).random(len(job.measurements) - 1) < lost] = np.nan
+    # Nothing stands in for the coarsest Walsh patterns, so those arrive.
+    later = job.measurements[12:]
+    later[np.random.default_rng(0).random(len(later)) < lost] = np.nan
     error, report = job.solve()
     assert error < most * (2 if lost else 1)
     assert report.verdict == "approximate"

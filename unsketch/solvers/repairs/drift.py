@@ -103,6 +103,8 @@ class Drift:
             left = (series - fitted) * present
             limit = _CLIP * _spreads(np.where(present, left, np.nan))
             fitted += basis @ (inverse @ (used.T @ left.clip(-limit, limit)))
+        if degree is None:  # The level that goes with hum is the chance of the readings' mean.
+            fitted -= fitted.mean(axis=0)
         # What the detectors do not share is mostly the chance of few readings, and stays.
         if series.shape[1] > 1:
             course = np.linalg.svd(fitted, full_matrices=False)[0][:, :1]

@@ -22,6 +22,8 @@ _LONG = 4000
 _ROUNDS, _DRIFT_ROUNDS = 3, 8
 _WORTH_MENDING = 0.03
 """Drift is corrected again if that changes the readings by this share of the residuals."""
+_WORTH_REFINING = 1.25
+"""And only if the last correction divided the error by this."""
 _EFFORT = 0.7
 """That of the windows over the solve's own, once before annealing and once after."""
 _POOR = 0.5
@@ -68,12 +70,10 @@ def solve(stream: Stream, method: Method, run: Run) -> Mended:
             answer = finished(method(stream.readings(alignment.rows)))
             if not _replaces(answer, best.answer):
                 break
-            # A low-rank fit gains from each correction of drift. A picture soon has its own error.
-            has_halved, best = (
-                answer.error < best.answer.error / 2,
-                Mended(answer, stream, alignment),
-            )
-            if not has_halved and (count + 1 >= _ROUNDS or stream.drift):
+            # A correction of drift makes the next clearer, until a picture's own error is left.
+            needed = best.answer.error / (_WORTH_REFINING if stream.drift else 2)
+            best = Mended(answer, stream, alignment)
+            if answer.error >= needed and (count + 1 >= _ROUNDS or stream.drift):
                 break
     except OutOfTimeError:
         pass
