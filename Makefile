@@ -18,7 +18,7 @@ serve: install
 test: lint
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3
 
-# The tests that start the most processes or wait the longest. CI runs them too.
+# The tests that start the most processes or wait the longest. Run them before a release.
 test-slow: $(VENV)/.dev
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3 -m slow
 

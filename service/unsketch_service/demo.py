@@ -32,7 +32,7 @@ class _Scene:
 
 _SCENES = (
     _Scene("All of Indian Pines", None, "hadamard", 0.01, "-whole"),
-    _Scene("A corner of Indian Pines", 64, "face_splitting", 0.02, ""),
+    _Scene("A corner of Indian Pines", 48, "face_splitting", 0.02, ""),
     _Scene("Indian Pines through a single-pixel camera", 128, "walsh", 0.1, "-single-pixel"),
 )
 

@@ -83,6 +83,7 @@ def test_exact_data_gets_its_true_rank(shape, rank):
     assert error < 1e-5
 
 
+@pytest.mark.slow
 def test_real_data_is_approximated_and_the_error_known():
     tensor = np.asarray(load_kinetic().tensor)
     error, report = Trial.of(tensor, tensor.size // 100, 0).solve()

@@ -39,7 +39,7 @@ def clean_error():
     return clip_trial().solve()[0]
 
 
-@pytest.mark.parametrize("kind", ["face_splitting", slow("dense"), "hadamard"])
+@pytest.mark.parametrize("kind", [slow("face_splitting"), slow("dense"), "hadamard"])
 def test_it_beats_low_rank_and_both_know_their_error(kind):
     trial = clip_trial((20, 18, 5), 0.45, kind)
     (error, report), (low_rank_error, low_rank) = trial.solve(), trial.solve(detail=False)
@@ -62,6 +62,7 @@ def test_nobody_says_which_modes_are_spatial(order, clean_error):
     assert clip_trial(order=order).solve()[0] == pytest.approx(clean_error, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_answer_is_a_tucker_tensor_and_the_same_each_time():
     picture, seen = drawn_photograph(40), []
     trial = Trial.of(picture, picture.size // 4, 0, kind="hadamard")

@@ -69,6 +69,7 @@ def test_an_offset_and_a_shift_are_told_in_words(run, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), TRIAL.truth, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plan_says_whether_the_server_would_take_the_job(run, service):
     assert run("plan --shape 1920,1080,300 --rank 10 --json --url", service.url)["refusal"] is None
     told = run("plan --shape 1920,1080,300 --rank 10 --kind hadamard --url", service.url)
@@ -135,6 +136,7 @@ def test_a_trial_finds_the_count_that_reaches_an_error(run):
     assert errors[found["count"]] <= 0.001 < errors[max(n for n in errors if n < found["count"])]
 
 
+@pytest.mark.slow
 def test_factors_diagnostics_and_deleting_by_a_short_id(run, tmp_path, service):
     job = service.client.submit(TRIAL.operator, TRIAL.measurements)
     for part, member in (("factors", "core"), ("diagnostics", "outliers")):

@@ -8,7 +8,7 @@ import pytest
 
 import unsketch
 from benchmarks.services import environment
-from tests.helpers import ROOT, tool
+from tests.helpers import ROOT, slow, tool
 from unsketch_service.settings import Settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,7 +20,9 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "(?:python|sh)")], ids=lambda p: p.name
+    "page",
+    [slow(p) if p.name == "sdk.md" else p for p in PAGES if blocks(p, "(?:python|sh)")],
+    ids=lambda p: p.name,
 )
 def test_the_examples_run(page, service, tmp_path):
     for program in set(re.findall(r"^(cc|curl) ", blocks(page, "sh"), re.M)):

@@ -96,6 +96,7 @@ def test_every_way_to_bring_one_gives_the_local_result(service):
     assert "(patterns, 25, 24)" in refusal["detail"]
 
 
+@pytest.mark.slow
 def test_a_job_outlives_its_calibration_and_then_nothing_is_left(start):
     redis = start(RedisServer)
     service = start(Service, redis_url=redis.url, workers=0, tenants="optics:key-a,lab:key-b")
