@@ -29,6 +29,8 @@ from unsketch.compute.arrays import Array
 from unsketch.display import pictures
 from unsketch.solvers import recover
 
+_ROUNDS = 3
+
 
 def psnr(found: Array, truth: Array) -> float:
     """The mean over the frames, against 255."""
@@ -61,23 +63,25 @@ def quality(folder: Path, seed: int) -> None:
         row(name, *(f"{figure:.1f}" for figure in figures))
 
 
-def _seconds(trial: Trial) -> float:
-    return job(trial.operator, trial.measurements)[0]
+def _seconds(trial: Trial, cores: int = 1, effort: str = "thorough") -> float:
+    return job(trial.operator, trial.measurements, cores, effort)[0]
 
 
 def speed(folder: Path, seed: int) -> None:
     trial = _standard(folder, np.load(folder / "snapshot-benchmark.npz")["traffic"][..., :8])
-    peer = seconds(lambda: peers.gap_tv(trial.operator, trial.measurements), 3)
-    table("A 256x256x8 snapshot", "Seconds", "Times GAP-TV's")
-    row("GAP-TV", peer, 1)
-    times = {}
-    for effort, cores in (("quick", 1), ("thorough", 1), ("thorough", 2)):
-        times[cores] = in_fresh_process(job, trial.operator, trial.measurements, cores, effort)[0]
-        row(f"{effort}, {cores} cores", times[cores], times[cores] / peer)
-    table("Two cores over one", "Times as fast")
-    row("That snapshot", times[1] / times[2])
-    pair = in_parallel(_seconds, [(trial,)] * 2, "two jobs")
-    row("Two such jobs, side by side in two processes", 2 * times[1] / max(pair))
+    works = {
+        "GAP-TV": lambda: seconds(lambda: peers.gap_tv(trial.operator, trial.measurements)),
+        "quick": lambda: in_fresh_process(_seconds, trial, 1, "quick"),
+        "thorough": lambda: in_fresh_process(_seconds, trial),
+        "thorough, two cores": lambda: in_fresh_process(_seconds, trial, 2),
+        "Each of two at once": lambda: max(in_parallel(_seconds, [(trial,)] * 2, "")) / 2,
+    }
+    # In turns, since a shared machine's pace drifts.
+    medians = np.median([[work() for work in works.values()] for _ in range(_ROUNDS)], axis=0)
+    times = dict(zip(works, medians.tolist(), strict=True))
+    table("A 256x256x8 snapshot", "Seconds", "Times GAP-TV's", "Times as fast as thorough")
+    for name, elapsed in times.items():
+        row(name, elapsed, elapsed / times["GAP-TV"], times["thorough"] / elapsed)
 
 
 def growth(folder: Path, seed: int) -> None:

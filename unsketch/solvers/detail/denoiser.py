@@ -46,7 +46,8 @@ _SLOW_NOTE = (
 
 _SHAPES = ((8, 8), (16, 4), (4, 16))
 _CLIPS = Recipe(tuple(Grouping(*s, 48, by_pilot=True) for s in _SHAPES), 16, 0.07, 0.85)
-_STILLS = Recipe((Grouping(8, 4, 16), Grouping(4, 8, 16)), stride=6, knee=0.5, weight=0.6)
+_STILLS = Recipe((Grouping(4, 4, 16), Grouping(8, 4, 24), Grouping(4, 8, 24)), 4, 0.7, 0.9)
+"""One picture has few good matches, so its patches are smaller."""
 _SNAPSHOTS = Recipe(tuple(Grouping(*shape, 64) for shape in _SHAPES), 16, knee=1.0, weight=0.8)
 """The frames are too poor a pilot there. They only fill in, and at a share of the threshold."""
 _FILLING_THRESHOLD = 0.4
