@@ -57,18 +57,6 @@ def in_fresh_process(work: Callable[..., _T], *arguments: Any) -> _T:
         return pool.apply(work, arguments)
 
 
-def memory_bytes(field: str = "VmHWM", pid: int | str = "self") -> int:
-    """A process's peak (VmHWM) or current (VmRSS) resident memory. Linux only."""
-    with open(f"/proc/{pid}/status") as status:
-        return next(int(line.split()[1]) * 1024 for line in status if line.startswith(field))
-
-
-def reset_peak() -> int:
-    """Let the peak start again from the present memory, and give that."""
-    Path("/proc/self/clear_refs").write_text("5")
-    return memory_bytes("VmRSS")
-
-
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     """The median time of a call."""
     times = []

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import data, peers
 from benchmarks.harness import in_parallel, options, row, seconds, table
-from benchmarks.problems import FAULTS, Trial, relative_error
+from testbed.problems import FAULTS, Trial, relative_error
 from unsketch import Operator
 from unsketch.compute.arrays import Array
 from unsketch.solvers import recover

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, memory_bytes, options, row, seconds, table
+from benchmarks.harness import in_fresh_process, options, row, seconds, table
+from testbed.memory import memory_bytes
 from unsketch.kernels import Grouping
 from unsketch.kernels.tasks import MOST_FRAMES, RIDGE, WINDOW
 

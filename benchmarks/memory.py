@@ -4,16 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import (
-    in_fresh_process,
-    label,
-    memory_bytes,
-    options,
-    reset_peak,
-    row,
-    table,
-)
-from benchmarks.problems import draw, operator_rows, with_condition
+from benchmarks.harness import in_fresh_process, label, options, row, table
+from testbed.memory import memory_bytes, reset_peak
+from testbed.problems import draw, operator_rows, with_condition
 from unsketch import Operator
 from unsketch.compute.arrays import Shape
 from unsketch.jobs.recovery import Recovery, job_spec

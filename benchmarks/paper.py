@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.harness import in_parallel, label, options, row, table
-from benchmarks.problems import CUBE, SUCCESS, Trial, operator_rows
+from testbed.problems import CUBE, SUCCESS, Trial, operator_rows
 from unsketch.compute.arrays import Array, Shape
 from unsketch.lowrank import FORMATS
 from unsketch.solvers.fit import Fit

@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import memory_bytes, row, seconds, table
-from benchmarks.problems import draw, operator_rows
+from benchmarks.harness import row, seconds, table
 from benchmarks.service import run_parts, submit_small
-from benchmarks.services import (
+from testbed.memory import memory_bytes
+from testbed.problems import draw, operator_rows
+from testbed.servers import (
     RedisServer,
     Service,
     children,

@@ -12,19 +12,11 @@ import numpy as np
 import scipy.fft
 
 from benchmarks import data
-from benchmarks.harness import (
-    in_fresh_process,
-    memory_bytes,
-    options,
-    reset_peak,
-    row,
-    seconds,
-    table,
-    use_cores,
-)
+from benchmarks.harness import in_fresh_process, options, row, seconds, table, use_cores
 from benchmarks.pictures import SHARES
-from benchmarks.problems import Trial, operator_rows, relative_error
-from benchmarks.services import Service
+from testbed.memory import memory_bytes, reset_peak
+from testbed.problems import Trial, operator_rows, relative_error
+from testbed.servers import Service
 from unsketch import Operator
 from unsketch.compute.arrays import Array
 from unsketch.lowrank import Tucker

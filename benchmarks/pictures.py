@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import data
 from benchmarks.harness import in_parallel, options, row, table
-from benchmarks.problems import Trial
+from testbed.problems import Trial
 from unsketch import Report
 from unsketch.compute.arrays import Array
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, memory_bytes, options, row, seconds, table
+from benchmarks.harness import in_fresh_process, options, row, seconds, table
+from testbed.memory import memory_bytes
 from unsketch.files import read_measurements
 
 LAYOUTS = {

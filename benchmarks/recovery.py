@@ -8,35 +8,21 @@ import numpy as np
 from tensorly import datasets
 
 from benchmarks.harness import in_parallel, label, options, row, seconds, table
-from benchmarks.problems import CUBE, SUCCESS, Trial, draw, operator_rows, with_condition
+from testbed.problems import (
+    CUBE,
+    FEW,
+    HADAMARD,
+    SUCCESS,
+    UNUSUAL,
+    Trial,
+    dof,
+    draw,
+    operator_rows,
+    with_condition,
+)
 from unsketch import NotRecoveredError, Operator
 from unsketch.compute.arrays import Array, Shape
 from unsketch.solvers import recover
-
-DENSE, HADAMARD = {"kind": "dense"}, {"kind": "hadamard"}
-RADEMACHER = {"distribution": "rademacher"}
-FEW = [
-    (CUBE, {"tucker": 2}, 190, {}),
-    (CUBE, {"tucker": 4}, 280, {}),
-    (CUBE, {"cp": 3}, 280, {}),
-    (CUBE, {"tucker": 5}, 420, DENSE),
-    (CUBE, {"cp": 5}, 420, DENSE),
-    ((50,) * 3, {"tucker": 2}, 1250, {}),
-    ((20,) * 4, {"tucker": 2}, 1200, {}),
-]
-UNUSUAL = [
-    (CUBE, {"tucker": 2}, RADEMACHER),
-    (CUBE, {"cp": 3}, RADEMACHER),
-    ((40, 30), {"tucker": 4}, {}),
-    ((8,) * 5, {"tucker": 2}, {}),
-    ((20, 1, 25), {"tucker": 3}, {}),
-    ((20, 25, 3), {"tucker": [4, 4, 3]}, {}),
-    ((20, 25, 3), {"cp": 4}, RADEMACHER),
-]
-
-
-def dof(shape: Shape, rank: dict[str, Any]) -> int:
-    return draw(shape, rank, np.random.default_rng(0)).dof
 
 
 def recovered(shape: Shape, rank: Any, count: int, operator: Any, seed: int) -> bool:

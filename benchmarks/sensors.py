@@ -10,26 +10,12 @@ import numpy as np
 from benchmarks import data
 from benchmarks.harness import in_parallel, options, row, table
 from benchmarks.pictures import SHARES
-from benchmarks.problems import CUBE, SUCCESS, Trial
 from benchmarks.recovery import successes
+from testbed.problems import CUBE, SUCCESS, Trial, against_the_clean_rows, spoilt
 from unsketch.compute.arrays import Array
 
 TUCKER = {"tucker": 2}
 FLAWS = ("offset 0.05", "offset 1000", "single drops", "single doubles", "runs", "runs and offset")
-
-
-def spoilt(trial: Trial, flaw: str, rng: np.random.Generator) -> Trial:
-    """0.5% of the readings dropped or doubled, or an offset in units of the readings' spread."""
-    values, budget = trial.measurements, round(0.005 * len(trial.measurements))
-    if "offset" in flaw:
-        values = values + values.std() * (float(flaw.split()[1]) if flaw[0] == "o" else 3)
-    while budget > 0 and flaw[0] != "o":
-        length = min(int(rng.integers(1, 51)), budget) if "runs" in flaw else 1
-        start, budget = int(rng.integers(len(values) - length)), budget - length
-        run = slice(start, start + length)
-        doubled = rng.random() < 0.5 if "runs" in flaw else "doubles" in flaw
-        values = np.insert(values, start, values[run]) if doubled else np.delete(values, run)
-    return Trial(trial.truth, trial.operator, values)
 
 
 def _real(tensor: Array, share: float, kind: str, flaw: str | None, seed: int) -> float:
@@ -71,18 +57,6 @@ def shifts(seeds: range) -> None:
     table("15x15x15 Tucker 2 from 1,500 readings", "Recovered")
     for flaw in ("one drop", "three drops", "a header", "a late start", "one drop and an offset"):
         row(flaw, successes(_mended, (flaw,), seeds))
-
-
-def against_the_clean_rows(size: float, seed: int) -> tuple[float, float]:
-    """The error and the estimate, each over that of a solve without the corrupted rows."""
-    trial, rng = Trial.random(CUBE, TUCKER, 1500, seed), np.random.default_rng(seed)
-    trial.add_noise(0.01, rng)
-    wrong = rng.choice(1500, 150, replace=False)
-    trial.measurements[wrong] += size * np.linalg.norm(trial.truth) * rng.standard_normal(150)
-    error, report = trial.solve()
-    trial.measurements[wrong] = np.nan
-    least_error, least = trial.solve()
-    return error / least_error, report.estimated_error / least.estimated_error
 
 
 def corruption(seeds: range) -> None:

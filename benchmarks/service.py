@@ -16,8 +16,8 @@ from redis import Redis
 from rq import Queue
 
 from benchmarks.harness import options, row, seconds, table
-from benchmarks.problems import CUBE, Trial
-from benchmarks.services import (
+from testbed.problems import CUBE, Trial
+from testbed.servers import (
     BIN,
     Process,
     RedisServer,

@@ -10,8 +10,8 @@ from PIL import Image
 
 from benchmarks import data, peers
 from benchmarks.harness import options
-from benchmarks.problems import Trial
 from benchmarks.snapshots import psnr
+from testbed.problems import Trial
 from unsketch.compute.arrays import Array
 from unsketch.display.pictures import captioned_row
 from unsketch.solvers import recover

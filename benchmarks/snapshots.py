@@ -11,19 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import data, peers
-from benchmarks.harness import (
-    in_fresh_process,
-    in_parallel,
-    memory_bytes,
-    options,
-    row,
-    seconds,
-    table,
-)
+from benchmarks.harness import in_fresh_process, in_parallel, options, row, seconds, table
 from benchmarks.instruments import cubes, recorded_snapshot
 from benchmarks.picture_speed import job, unit
-from benchmarks.problems import Trial
-from benchmarks.services import Service, children
+from testbed.memory import memory_bytes
+from testbed.problems import Trial
+from testbed.servers import Service, children
 from unsketch import Operator
 from unsketch.compute.arrays import Array
 from unsketch.display import pictures

@@ -18,9 +18,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import options, row, table
-from benchmarks.links import Relay
-from benchmarks.problems import SUCCESS, Trial, draw
-from benchmarks.services import RedisServer, Service, frozen, is_alive, redis_url, slow_job, until
+from testbed.links import Relay
+from testbed.problems import SUCCESS, Trial, draw
+from testbed.servers import RedisServer, Service, frozen, is_alive, redis_url, slow_job, until
 from unsketch import Client, Job, JobNotFoundError, WaitTimeoutError
 
 LEASE = 2.0

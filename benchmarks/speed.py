@@ -11,9 +11,10 @@ import numpy as np
 from tensorly.decomposition import parafac, tucker
 from tensorly.regression import TuckerRegressor
 
-from benchmarks.harness import in_fresh_process, label, memory_bytes, options, row, seconds, table
-from benchmarks.problems import CUBE, SUCCESS, Trial, draw, operator_rows
-from benchmarks.services import Service
+from benchmarks.harness import in_fresh_process, label, options, row, seconds, table
+from testbed.memory import memory_bytes
+from testbed.problems import CUBE, SUCCESS, Trial, draw, operator_rows
+from testbed.servers import Service
 from unsketch import Operator
 from unsketch.compute.arrays import Array, Shape
 from unsketch.jobs.planning import make_plan

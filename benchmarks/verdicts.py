@@ -7,8 +7,8 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.harness import in_parallel, options, row, table
-from benchmarks.problems import SUCCESS, Trial, draw, with_condition
 from benchmarks.recovery import real_data
+from testbed.problems import SUCCESS, Trial, draw, with_condition
 from unsketch import Report
 from unsketch.compute.arrays import Array
 

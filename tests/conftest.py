@@ -1,10 +1,10 @@
-import benchmarks  # noqa: F401, I001  (It sets one BLAS thread, so it comes before NumPy.)
+import testbed  # noqa: F401, I001  (It sets one BLAS thread, so it comes before NumPy.)
 
 import hypothesis
 import pytest
 
-from benchmarks.links import Relay
-from benchmarks.services import Service
+from testbed.links import Relay
+from testbed.servers import Service
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None

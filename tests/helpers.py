@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.problems import Trial
-from benchmarks.services import BIN, environment, slow_job, until
+from testbed.problems import Trial
+from testbed.servers import BIN, environment, slow_job, until
 
 ROOT = Path(__file__).parent.parent
 

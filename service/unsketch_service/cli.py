@@ -84,7 +84,7 @@ def backup(
 ) -> None:
     """Copy all jobs and results to one file. The service may be running."""
     settings = _configure(data_dir=data_dir, port=0, log_level="warning")
-    from unsketch_service import maintenance
+    from unsketch_service.commands import maintenance
 
     print(f"Wrote {maintenance.back_up(settings, file)} jobs to {printable(str(file))}")
 
@@ -95,7 +95,7 @@ def restore(
 ) -> None:
     """Add a backup's jobs to the store, and leave all others. The service may be running."""
     settings = _configure(data_dir=data_dir, port=0, log_level="warning")
-    from unsketch_service import maintenance
+    from unsketch_service.commands import maintenance
 
     fates = maintenance.restore(settings, file)
     print(
@@ -124,7 +124,7 @@ def demo(
 ) -> None:
     """Start the service, recover a hyperspectral cube over HTTP, write it and a picture, stop."""
     _configure(log_level="warning")
-    from unsketch_service import demo
+    from unsketch_service.commands import demo
 
     demo.run(output)
 

@@ -10,9 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tensorly.datasets import load_kinetic
 
-from benchmarks.problems import CUBE, Trial, draw, operator_rows, with_condition
-from benchmarks.recovery import FEW, UNUSUAL, dof
-from benchmarks.services import slow_job
+from testbed.problems import CUBE, FEW, UNUSUAL, Trial, dof, draw, operator_rows, with_condition
+from testbed.servers import slow_job
 from tests.helpers import slow
 from unsketch import InvalidInputError, NotRecoveredError, Operator
 from unsketch.jobs.planning import make_plan

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.problems import CUBE, Trial
+from testbed.problems import CUBE, Trial
 from tests.helpers import drawn_clip, drawn_photograph, slow
 from unsketch import InvalidInputError, NotRecoveredError
 from unsketch.jobs.recovery import Recovery, job_spec

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 
-from benchmarks.problems import FAULTS, Trial
+from testbed.problems import FAULTS, Trial
 from tests.helpers import drawn_clip, drawn_cube, slow
 from unsketch.solvers.repairs.drift import Drift
 

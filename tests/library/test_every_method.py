@@ -5,7 +5,7 @@ import pytest
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
-from benchmarks.problems import Trial
+from testbed.problems import Trial
 from unsketch.solvers import recover
 
 METHODS = [{}, {"method": "trim_tiht"}, {"method": "kacz_tiht"}, {"method": "tiht", "step": 0.2}]

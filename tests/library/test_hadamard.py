@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.problems import SUCCESS, Trial, operator_rows
-from benchmarks.recovery import dof
+from testbed.problems import SUCCESS, Trial, dof, operator_rows
 from tests.library.test_operators import VECTORS, literal_operator
 from unsketch import InvalidInputError, Operator
 from unsketch.jobs.planning import make_plan

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.problems import Trial
+from testbed.problems import Trial
 from tests.helpers import drawn_clip, slow
 from unsketch import Operator, kernels
 from unsketch.compute import deadline, threads
@@ -95,7 +95,7 @@ def test_a_processor_with_narrower_vectors_gives_the_same_picture():
         if sys.argv[1]:
             binding.get_host_cpu_name, compiler._machine_features = lambda: sys.argv[1], str
         from tests.helpers import drawn_clip
-        from benchmarks.problems import Trial
+        from testbed.problems import Trial
         print(Trial.of(drawn_clip((40, 40, 4)), 1, 0, kind="mask").solve(effort="quick")[0])
     """
     errors = [

@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from benchmarks.problems import Trial, draw, operator_rows
+from testbed.problems import Trial, draw, operator_rows
 from tests.helpers import drawn_clip
 from unsketch import NotRecoveredError, Operator
 from unsketch.compute import deadline

@@ -6,7 +6,7 @@ import tensorly
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.problems import draw, operator_rows
+from testbed.problems import draw, operator_rows
 from unsketch import InvalidInputError, Operator
 from unsketch.files import results
 from unsketch.lowrank import CP, Tucker

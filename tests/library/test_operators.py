@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.problems import Trial, draw, operator_rows
+from testbed.problems import Trial, draw, operator_rows
 from tests.helpers import ROOT
 from unsketch import InvalidInputError, Operator
 from unsketch.operators.philox import PhiloxMatrix

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from benchmarks.problems import Trial, draw
+from testbed.problems import Trial, draw
 from tests.helpers import drawn_clip, drawn_cube, drawn_photograph, slow
 from unsketch import NotRecoveredError, Operator
 from unsketch.jobs.planning import make_plan

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from tensorly.decomposition import parafac, tucker
 
-from benchmarks.problems import CUBE, Trial, draw, operator_rows
+from testbed.problems import CUBE, Trial, draw, operator_rows
 from tests.library.test_operators import literal_operator
 from unsketch import NotRecoveredError, Operator
 from unsketch.lowrank import cp

@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.problems import CUBE, Trial, draw, with_condition
-from benchmarks.sensors import against_the_clean_rows, spoilt
+from testbed.problems import CUBE, Trial, against_the_clean_rows, draw, spoilt, with_condition
 from tests.helpers import drawn_clip, small_trial
 from unsketch import NotRecoveredError, Operator
 from unsketch.operators.random import KINDS

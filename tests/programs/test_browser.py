@@ -9,8 +9,8 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from tensorly.datasets import load_indian_pines
 
-from benchmarks.problems import Trial
-from benchmarks.services import Service
+from testbed.problems import Trial
+from testbed.servers import Service
 from tests.helpers import ROOT, drawn_clip, npy, running_job, small_trial, tool
 from tests.service.test_proxies import Nginx
 from unsketch import Operator

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 from scipy.io import savemat
 
-from benchmarks.services import free_port
+from testbed.servers import free_port
 from tests.helpers import command, drawn_clip, drawn_cube, running_job, slow, small_trial
 from tests.library.test_formats import COLOUR, read_video, write_video
 from unsketch import Operator

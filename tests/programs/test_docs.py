@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import unsketch
-from benchmarks.services import environment
+from testbed.servers import environment
 from tests.helpers import ROOT, slow, tool
 from unsketch_service.settings import Settings
 

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from benchmarks.services import environment
+from testbed.servers import environment
 from tests.helpers import ROOT, load, small_trial, tool
 from tests.library.test_operators import VECTORS
 from unsketch import Operator

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.services import environment
+from testbed.servers import environment
 from tests.helpers import ROOT
 
 
@@ -35,7 +35,8 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     # The scenes are cropped, since at their true size they would take a third of the suite's time.
     program = f"""if True:
         from dataclasses import replace
-        from unsketch_service import cli, demo
+        from unsketch_service import cli
+        from unsketch_service.commands import demo
         assert {str(site)!r} in cli.__file__
         demo._SCENES = [replace(scene, side=32) for scene in demo._SCENES]
         cli.main()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import unsketch
-from benchmarks.services import Service, free_port, slow_job, until
+from testbed.servers import Service, free_port, slow_job, until
 from tests.helpers import command, running_job, small_trial
 from unsketch import Client, Operator
 

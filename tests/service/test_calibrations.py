@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import tifffile
 
-from benchmarks.problems import Trial
-from benchmarks.services import RedisServer, Service, Worker, until
+from testbed.problems import Trial
+from testbed.servers import RedisServer, Service, Worker, until
 from tests.helpers import command, drawn_clip, npy, post_file, problem, stored_keys
 from unsketch import Client, Operator
 from unsketch.files import write_sketch

@@ -10,7 +10,7 @@ import httpx2
 import numpy as np
 import pytest
 
-from benchmarks.services import free_port, until
+from testbed.servers import free_port, until
 from tests.helpers import ROOT, long_trial, running_job
 from unsketch import Client
 

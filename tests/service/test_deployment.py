@@ -6,7 +6,7 @@ import subprocess
 import pytest
 import yaml
 
-from benchmarks.services import RedisServer, Service, Worker, slow_job, until
+from testbed.servers import RedisServer, Service, Worker, slow_job, until
 from tests.helpers import ROOT, command, tool
 from unsketch_service.settings import Settings
 

@@ -10,7 +10,7 @@ import httpx2
 import numpy as np
 import pytest
 
-from benchmarks.services import RedisServer, Service, Worker, frozen, is_alive, until
+from testbed.servers import RedisServer, Service, Worker, frozen, is_alive, until
 from tests.helpers import body, command, problem, running_job, slow, small_trial
 from unsketch_service.settings import Settings
 

@@ -11,8 +11,8 @@ import pytest
 from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
 
-from benchmarks.problems import CUBE, Trial
-from benchmarks.services import Service, is_alive, slow_job, until
+from testbed.problems import CUBE, Trial
+from testbed.servers import Service, is_alive, slow_job, until
 from tests.helpers import body, load, npy, problem, running_job, small_trial, stored_keys
 from unsketch.solvers import recover
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from benchmarks.services import Service
+from testbed.servers import Service
 from tests.helpers import ROOT, body, command, small_trial
 
 

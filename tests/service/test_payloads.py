@@ -12,10 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.harness import memory_bytes
-from benchmarks.links import Relay
-from benchmarks.problems import draw
-from benchmarks.services import RedisServer, Service, children, redis_url, store_result, until
+from testbed.links import Relay
+from testbed.memory import memory_bytes
+from testbed.problems import draw
+from testbed.servers import RedisServer, Service, children, redis_url, store_result, until
 from tests.helpers import (
     body,
     load,

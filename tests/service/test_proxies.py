@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import unsketch
-from benchmarks.problems import Trial
-from benchmarks.services import Process, Service, free_port, until
+from testbed.problems import Trial
+from testbed.servers import Process, Service, free_port, until
 from tests.helpers import ROOT, body, long_trial, problem, running_job, small_trial, tool
 from unsketch import Client
 from unsketch_service.settings import Settings

@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pytest
 
-from benchmarks.services import PASSWORD, RedisServer, Service, Worker, redis_url, until
+from testbed.servers import PASSWORD, RedisServer, Service, Worker, redis_url, until
 from tests.helpers import ROOT, body, command, long_trial, problem, running_job, small_trial
 from unsketch import UnsketchError
 from unsketch_worker.store import rights

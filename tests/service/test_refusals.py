@@ -9,7 +9,7 @@ import httpx2
 import numpy as np
 import pytest
 
-from benchmarks.services import Service, slow_job, until
+from testbed.servers import Service, slow_job, until
 from tests.helpers import body, npy, problem, small_trial
 from tests.library.test_files import lying_npy
 from unsketch import AuthenticationError, Client, JobNotFoundError

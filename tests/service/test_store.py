@@ -9,7 +9,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from benchmarks.services import RedisServer, Service, Worker, until
+from testbed.servers import RedisServer, Service, Worker, until
 from tests.helpers import ROOT, body, problem, stored_keys
 from unsketch import Client, Operator
 from unsketch_worker.store import records

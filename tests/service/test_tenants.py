@@ -7,10 +7,10 @@ import httpx2
 import numpy as np
 import pytest
 
-from benchmarks.services import RedisServer, Service, Worker, until
+from testbed.servers import RedisServer, Service, Worker, until
 from tests.helpers import body, npy, post_file, problem, small_trial
 from unsketch import AuthenticationError, Client, Operator
-from unsketch_service.tenants import ticket
+from unsketch_service.policy.tenants import ticket
 
 TENANTS = "optics:key-a,optics:key-a2,lab:key-b"
 LAB = {"Authorization": "Bearer key-b"}

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import uvicorn
 
-from unsketch_service.app import create_app
-from unsketch_service.context import Context
+from unsketch_service.api.app import create_app
+from unsketch_service.api.context import Context
 from unsketch_service.settings import Settings
 from unsketch_worker import logs, pulse
 from unsketch_worker.processes import end_with_parent

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 
 from unsketch.compute.threads import usable_cores
 from unsketch.errors import UnsketchError
-from unsketch_service.access import is_loopback
 from unsketch_service.launcher.embedded import EmbeddedServer
 from unsketch_service.launcher.parts import Part, stop
+from unsketch_service.policy.origins import is_loopback
 from unsketch_service.settings import Settings
 from unsketch_worker.processes import start_module
 from unsketch_worker.store import rights

@@ -3,9 +3,10 @@
 from fastapi import APIRouter, HTTPException, Request, Response
 
 from unsketch.spec import CalibrationInfo, CalibrationList
-from unsketch_service import forwarding, openapi, refusals
-from unsketch_service.context import Caller, Service
-from unsketch_service.problems import NO_SUCH_CALIBRATION, documented
+from unsketch_service.api import openapi
+from unsketch_service.api.context import Caller, Service
+from unsketch_service.web import forwarding, refusals
+from unsketch_service.web.problems import NO_SUCH_CALIBRATION, documented
 
 router = APIRouter(
     prefix="/v1/calibrations", tags=["calibrations"], responses=documented(401, 403, 422, 503)

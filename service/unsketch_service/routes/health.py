@@ -4,8 +4,8 @@ from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from redis import RedisError
 
-from unsketch_service.context import Service, needs_key
-from unsketch_service.problems import RETRY_SOON, documented
+from unsketch_service.api.context import Service, needs_key
+from unsketch_service.web.problems import RETRY_SOON, documented
 
 router = APIRouter(tags=["health"], responses=documented(403))
 

@@ -14,10 +14,18 @@ from redis import RedisError
 from sse_starlette import EventSourceResponse
 
 from unsketch.spec import FINAL_STATUSES, JobInfo, JobPage, Status
-from unsketch_service import forwarding, openapi, refusals
-from unsketch_service.context import Addressed, Caller, Context, JobAddress, Service, no_such_job
-from unsketch_service.problems import RETRY_SOON, documented
-from unsketch_service.tenants import Tenant
+from unsketch_service.api import openapi
+from unsketch_service.api.context import (
+    Addressed,
+    Caller,
+    Context,
+    JobAddress,
+    Service,
+    no_such_job,
+)
+from unsketch_service.policy.tenants import Tenant
+from unsketch_service.web import forwarding, refusals
+from unsketch_service.web.problems import RETRY_SOON, documented
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=documented(401, 403, 422, 503))
 

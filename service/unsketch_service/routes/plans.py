@@ -7,10 +7,11 @@ from unsketch.jobs.planning import planned
 from unsketch.operators import instrument_of
 from unsketch.spec import Plan, PlanRequest
 from unsketch.spec.validation import parse
-from unsketch_service import limits, openapi
-from unsketch_service.context import Service, needs_key
-from unsketch_service.problems import documented
+from unsketch_service.api import openapi
+from unsketch_service.api.context import Service, needs_key
+from unsketch_service.policy import limits
 from unsketch_service.uploads import bodies, parsing
+from unsketch_service.web.problems import documented
 
 router = APIRouter(tags=["planning"], dependencies=[needs_key])
 

@@ -12,9 +12,10 @@ from unsketch.errors import invalid
 from unsketch.files.results import Model, NpyStream, OutputType, from_npz, model_from_npz
 from unsketch.files.stored_model import StoredModel
 from unsketch.spec import Report
-from unsketch_service import downloads, previews, tenants
-from unsketch_service.context import Addressed, Context, JobAddress, Service
-from unsketch_service.problems import documented
+from unsketch_service.api.context import Addressed, Context, JobAddress, Service
+from unsketch_service.downloads import previews, responses
+from unsketch_service.policy import tenants
+from unsketch_service.web.problems import documented
 from unsketch_worker.store.intake import Payload
 from unsketch_worker.store.payloads import PIECE_BYTES
 
@@ -31,17 +32,17 @@ Slice = Annotated[str, Query(max_length=500, description="As in NumPy: 0:10,:,3"
 
 
 def _download(
-    name: str, media_type: str = downloads.BINARY
+    name: str, media_type: str = responses.BINARY
 ) -> Callable[[Callable[..., Awaitable[Response]]], Any]:
     content = {media_type: {"schema": {"type": "string", "format": "binary"}}}
-    responses: dict[int | str, dict[str, Any]] = {
+    answers: dict[int | str, dict[str, Any]] = {
         200: {"content": content},
         304: {"description": "The ETag in If-None-Match is current."},
     }
-    if media_type == downloads.BINARY:
-        responses[206] = {"description": "The bytes in Range.", "content": content}
-        responses |= documented(416)
-    return router.get(f"/{name}", response_class=Response, responses=responses)
+    if media_type == responses.BINARY:
+        answers[206] = {"description": "The bytes in Range.", "content": content}
+        answers |= documented(416)
+    return router.get(f"/{name}", response_class=Response, responses=answers)
 
 
 async def _stored(
@@ -58,8 +59,8 @@ async def _stored(
 async def _model(context: Context, job: JobAddress) -> Model:
     report, payload = await _stored(context, job, "factors")
     if payload.size <= _SMALL_MODEL:
-        return model_from_npz(report, await downloads.whole(payload))
-    file = io.BufferedReader(downloads.PayloadFile(payload), PIECE_BYTES)
+        return model_from_npz(report, await responses.whole(payload))
+    file = io.BufferedReader(responses.PayloadFile(payload), PIECE_BYTES)
     return await run_in_threadpool(StoredModel, file)
 
 
@@ -67,8 +68,8 @@ async def _file(
     request: Request, context: Context, job: JobAddress, name: Literal["factors", "diagnostics"]
 ) -> Response:
     _, payload = await _stored(context, job, name)
-    headers, between = downloads.headers(request, job.id), partial(downloads.between, payload)
-    return downloads.ranged(request, headers, payload.size, between)
+    headers, between = responses.headers(request, job.id), partial(responses.between, payload)
+    return responses.ranged(request, headers, payload.size, between)
 
 
 @router.post("/ticket", include_in_schema=False)
@@ -98,12 +99,12 @@ async def download_tensor(
             f"{limit.human_readable()}. Ask for a part with ?slice=0:10, or take factors.npz.",
         )
 
-    def between(start: int, stop: int) -> downloads.Content:
+    def between(start: int, stop: int) -> responses.Content:
         chunks = stream.between(start, stop)
         return b"".join(chunks) if is_loaded and stream.size <= _SMALL_DOWNLOAD else chunks
 
-    headers = downloads.headers(request, job.id, slice, dtype)
-    return downloads.ranged(request, headers, stream.size, between)
+    headers = responses.headers(request, job.id, slice, dtype)
+    return responses.ranged(request, headers, stream.size, between)
 
 
 @_download("factors.npz")
@@ -124,11 +125,11 @@ async def download_preview(
 ) -> Response:
     """Slices of the result and the convergence curve; or, with `slice`, that plane alone."""
     model = await _model(context, job)
-    headers = downloads.headers(request, job.id, slice)
+    headers = responses.headers(request, job.id, slice)
     if slice:
         image = await run_in_threadpool(previews.plane_png, model, slice)
     else:
-        data = await downloads.whole((await _stored(context, job, "diagnostics"))[1])
+        data = await responses.whole((await _stored(context, job, "diagnostics"))[1])
         image = await run_in_threadpool(
             lambda: previews.preview_png(model, from_npz(data)["residual_history"])
         )

@@ -18,10 +18,10 @@ from unsketch.jobs.recovery import Recovery
 from unsketch.operators import Calibration
 from unsketch.operators.calibration import POINTER
 from unsketch.spec import validation
-from unsketch_service import limits
-from unsketch_service.problems import NO_SUCH_CALIBRATION
+from unsketch_service.policy import limits
 from unsketch_service.settings import Settings
 from unsketch_service.uploads import forms
+from unsketch_service.web.problems import NO_SUCH_CALIBRATION
 from unsketch_worker.store import payloads
 from unsketch_worker.store.jobs import Manifest
 

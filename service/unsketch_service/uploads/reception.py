@@ -14,11 +14,11 @@ from typing import TypeVar
 
 from fastapi import HTTPException, Request
 
-from unsketch_service.problems import RETRY_SOON
+from unsketch_service.policy.tenants import Tenant
 from unsketch_service.settings import Settings
-from unsketch_service.tenants import Tenant
 from unsketch_service.uploads import bodies, parsing
 from unsketch_service.uploads.parser import Finder, Parser, ParserLostError, Upload
+from unsketch_service.web.problems import RETRY_SOON
 from unsketch_worker.store.calibrations import CalibrationStore
 from unsketch_worker.store.intake import Payload
 

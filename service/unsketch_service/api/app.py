@@ -8,10 +8,11 @@ from importlib.metadata import version
 from fastapi import FastAPI
 from starlette.types import ASGIApp
 
-from unsketch_service import openapi, problems, upkeep
-from unsketch_service.context import Context
-from unsketch_service.middleware import Gate
+from unsketch_service.api import openapi, upkeep
+from unsketch_service.api.context import Context
 from unsketch_service.routes import calibrations, health, jobs, pages, plans, results
+from unsketch_service.web import problems
+from unsketch_service.web.middleware import Gate
 
 
 def create_app(context: Context) -> ASGIApp:

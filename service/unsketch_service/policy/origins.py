@@ -5,8 +5,8 @@ from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
 
-from unsketch_service import forwarding
 from unsketch_service.settings import Settings
+from unsketch_service.web import forwarding
 
 
 def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:

@@ -12,11 +12,11 @@ from redis import RedisError
 from unsketch.display.progress import counting
 from unsketch.errors import UnsketchError
 from unsketch.files.atomic import replacing
-from unsketch_service import refusals
 from unsketch_service.launcher.embedded import EmbeddedServer
 from unsketch_service.launcher.supervisor import embedded_store
+from unsketch_service.policy.tenants import EVERYONE
 from unsketch_service.settings import Settings
-from unsketch_service.tenants import EVERYONE
+from unsketch_service.web import refusals
 from unsketch_worker.store import backup
 from unsketch_worker.store.intake import OutcomeUnknownError, RefusedError
 

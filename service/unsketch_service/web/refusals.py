@@ -8,8 +8,8 @@ from pydantic import ByteSize
 
 from unsketch.errors import invalid
 from unsketch.operators.calibration import POINTER
-from unsketch_service.problems import NO_SUCH_CALIBRATION, RETRY_SOON
-from unsketch_service.tenants import Tenant
+from unsketch_service.policy.tenants import Tenant
+from unsketch_service.web.problems import NO_SUCH_CALIBRATION, RETRY_SOON
 from unsketch_worker.store.intake import RefusedError
 
 _LATER = {"Retry-After": "30"}

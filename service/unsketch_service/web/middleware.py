@@ -9,10 +9,10 @@ from redis import RedisError
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from unsketch_service import forwarding
-from unsketch_service.access import foreign_request
-from unsketch_service.context import Context
-from unsketch_service.problems import problem
+from unsketch_service.api.context import Context
+from unsketch_service.policy.origins import foreign_request
+from unsketch_service.web import forwarding
+from unsketch_service.web.problems import problem
 from unsketch_worker import logs
 from unsketch_worker.store.jobs import GoneError
 

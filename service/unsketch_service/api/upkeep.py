@@ -7,7 +7,7 @@ import logging
 from redis import RedisError
 
 from unsketch.errors import UnsketchError
-from unsketch_service.context import Context
+from unsketch_service.api.context import Context
 from unsketch_worker.store import rights
 from unsketch_worker.store.script import RECONCILE_SECONDS
 

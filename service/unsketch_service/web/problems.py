@@ -15,7 +15,7 @@ from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 
 from unsketch.errors import InvalidInputError, invalid_fields
-from unsketch_service import forwarding
+from unsketch_service.web import forwarding
 from unsketch_worker.store.intake import OutcomeUnknownError
 from unsketch_worker.store.jobs import GoneError
 from unsketch_worker.store.records import NewerFormatError

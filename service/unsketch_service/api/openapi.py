@@ -12,7 +12,7 @@ from pydantic.json_schema import models_json_schema
 from unsketch import Operator
 from unsketch.files import ReadOptions
 from unsketch.spec import JobSpec, PlanRequest, Problem
-from unsketch_service import forwarding
+from unsketch_service.web import forwarding
 
 _REFERENCE = "#/components/schemas/{model}"
 _LINKS = ("self", "events", "cancel", "result", "factors", "diagnostics", "preview")

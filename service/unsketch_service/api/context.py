@@ -9,12 +9,12 @@ from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from unsketch.spec import JobInfo
-from unsketch_service.metrics import Metrics
-from unsketch_service.problems import NO_SUCH_JOB
+from unsketch_service.api.metrics import Metrics
+from unsketch_service.api.waiting import WaitingRoom
+from unsketch_service.policy.tenants import Tenant, Tenants
 from unsketch_service.settings import Settings
-from unsketch_service.tenants import Tenant, Tenants
 from unsketch_service.uploads.reception import Reception
-from unsketch_service.waiting import WaitingRoom
+from unsketch_service.web.problems import NO_SUCH_JOB
 from unsketch_worker.store.intake import Terms
 from unsketch_worker.store.jobs import JobStore
 

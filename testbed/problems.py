@@ -1,4 +1,4 @@
-"""Random problems, drawn as in Suryanarayanan and Rebrova's paper. The tests use them too."""
+"""Random problems, drawn as in Suryanarayanan and Rebrova's paper."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +16,26 @@ from unsketch.solvers import recover
 CUBE = (15, 15, 15)
 SUCCESS = 1e-4
 """The paper's bar: a relative error below this counts as recovered."""
+DENSE, HADAMARD = {"kind": "dense"}, {"kind": "hadamard"}
+RADEMACHER = {"distribution": "rademacher"}
+FEW = [
+    (CUBE, {"tucker": 2}, 190, {}),
+    (CUBE, {"tucker": 4}, 280, {}),
+    (CUBE, {"cp": 3}, 280, {}),
+    (CUBE, {"tucker": 5}, 420, DENSE),
+    (CUBE, {"cp": 5}, 420, DENSE),
+    ((50,) * 3, {"tucker": 2}, 1250, {}),
+    ((20,) * 4, {"tucker": 2}, 1200, {}),
+]
+UNUSUAL = [
+    (CUBE, {"tucker": 2}, RADEMACHER),
+    (CUBE, {"cp": 3}, RADEMACHER),
+    ((40, 30), {"tucker": 4}, {}),
+    ((8,) * 5, {"tucker": 2}, {}),
+    ((20, 1, 25), {"tucker": 3}, {}),
+    ((20, 25, 3), {"tucker": [4, 4, 3]}, {}),
+    ((20, 25, 3), {"cp": 4}, RADEMACHER),
+]
 
 
 def relative_error(found: Array, truth: Array) -> float:
@@ -31,6 +51,10 @@ def draw(
     bases = [np.linalg.svd(rng.normal(mean, 1, (size, size)))[0] for size in shape]
     factors = [basis[:, :r] for basis, r in zip(bases, ranks, strict=True)]
     return Tucker(rng.normal(mean, 1, ranks), factors)
+
+
+def dof(shape: Shape, rank: dict[str, Any]) -> int:
+    return draw(shape, rank, np.random.default_rng(0)).dof
 
 
 def with_condition(model: LowRank, condition: float) -> LowRank:
@@ -98,6 +122,32 @@ class Trial:
             np.clip(values, -limit, limit, out=values)
         values[gone] = np.nan
         return np.flatnonzero(np.abs(values - clean) > 0)
+
+
+def spoilt(trial: Trial, flaw: str, rng: np.random.Generator) -> Trial:
+    """0.5% of the readings dropped or doubled, or an offset in units of the readings' spread."""
+    values, budget = trial.measurements, round(0.005 * len(trial.measurements))
+    if "offset" in flaw:
+        values = values + values.std() * (float(flaw.split()[1]) if flaw[0] == "o" else 3)
+    while budget > 0 and flaw[0] != "o":
+        length = min(int(rng.integers(1, 51)), budget) if "runs" in flaw else 1
+        start, budget = int(rng.integers(len(values) - length)), budget - length
+        run = slice(start, start + length)
+        doubled = rng.random() < 0.5 if "runs" in flaw else "doubles" in flaw
+        values = np.insert(values, start, values[run]) if doubled else np.delete(values, run)
+    return Trial(trial.truth, trial.operator, values)
+
+
+def against_the_clean_rows(size: float, seed: int) -> tuple[float, float]:
+    """The error and the estimate, each over that of a solve without the corrupted rows."""
+    trial, rng = Trial.random(CUBE, {"tucker": 2}, 1500, seed), np.random.default_rng(seed)
+    trial.add_noise(0.01, rng)
+    wrong = rng.choice(1500, 150, replace=False)
+    trial.measurements[wrong] += size * np.linalg.norm(trial.truth) * rng.standard_normal(150)
+    error, report = trial.solve()
+    trial.measurements[wrong] = np.nan
+    least_error, least = trial.solve()
+    return error / least_error, report.estimated_error / least.estimated_error
 
 
 def _times(values: Array) -> Array:

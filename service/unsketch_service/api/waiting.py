@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from redis import RedisError
 
-from unsketch_service.tenants import Tenant
+from unsketch_service.policy.tenants import Tenant
 from unsketch_worker.store.jobs import JobStore
 
 _UNFINISHED = ("queued", "running")

@@ -1,0 +1,1 @@
+"""One API process: the application, what it holds, and what it does in the background."""

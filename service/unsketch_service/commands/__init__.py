@@ -1,0 +1,1 @@
+"""What the commands of `unsketch-server` do, besides serving."""

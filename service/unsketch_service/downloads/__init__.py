@@ -1,0 +1,1 @@
+"""From a stored result to the bytes of an answer, in bounded memory."""

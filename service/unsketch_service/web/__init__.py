@@ -1,0 +1,1 @@
+"""What every request and answer passes through, and errors in words."""
