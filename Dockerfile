@@ -9,10 +9,12 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY unsketch unsketch
 COPY worker worker
 COPY service service
-RUN /opt/unsketch/bin/pip install -c constraints.txt ".[formats,server]"
+RUN /opt/unsketch/bin/pip install -c constraints.txt ".[formats,s3,server]"
 
 FROM ${BASE_IMAGE}
 RUN useradd --uid 10001 --home-dir /data --create-home unsketch
+# A volume takes its permissions from here. A backup or a restore may run as the host's user.
+RUN install -d -o unsketch -m 777 /blobs
 COPY --from=build /opt/unsketch /opt/unsketch
 ENV PATH=/opt/unsketch/bin:$PATH UNSKETCH_HOST=0.0.0.0 UNSKETCH_DATA_DIR=/data/store
 USER 10001

@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo serve test test-slow lint test-browser test-compose test-image test-lowest \
+.PHONY: install demo serve test test-slow test-s3 lint test-browser test-compose test-image test-lowest \
 	test-generated-client constraints clean
 
 install: $(VENV)/.server $(VENV)/.formats
@@ -18,9 +18,13 @@ serve: install
 test: lint
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3
 
-# The tests that start the most processes or wait the longest. Run them before a release.
+# The tests that start the most processes or wait the longest.
 test-slow: $(VENV)/.dev
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3 -m slow
+
+# Needs Ceph's gateway: ceph-mon, ceph-osd and radosgw.
+test-s3: $(VENV)/.dev
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -rs -m s3
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

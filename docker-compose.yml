@@ -4,6 +4,8 @@
 # A name without a value is passed through if it is set.
 x-settings: &settings
   UNSKETCH_REDIS_URL: redis://:${REDIS_PASSWORD:-unsketch}@redis:6379/0
+  UNSKETCH_STORAGE_URL: ${UNSKETCH_STORAGE_URL:-file:///blobs}
+  UNSKETCH_MIN_FREE_DISK:
   UNSKETCH_LEASE_SECONDS:
   UNSKETCH_GRACE_SECONDS:
   UNSKETCH_BLAS_THREADS:
@@ -19,6 +21,7 @@ x-unsketch: &unsketch
   stop_grace_period: 15s
   read_only: true
   tmpfs: [/tmp]
+  volumes: ["blobs:/blobs"]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   depends_on:
@@ -80,7 +83,10 @@ services:
       <<: *settings
       UNSKETCH_API_KEYS:
       UNSKETCH_TENANTS:
+      UNSKETCH_METRICS_KEYS:
       UNSKETCH_TENANT_SHARE:
+      UNSKETCH_MAX_RUNNING_PER_TENANT:
+      UNSKETCH_MAX_STORAGE_BYTES:
       UNSKETCH_ROOT_PATH:
       # Inside its container the API must listen on every address, but it is published on loopback
       # alone. Set keys before you change that in `ports`.
@@ -101,6 +107,9 @@ services:
       UNSKETCH_MAX_WAITING_CLIENTS:
       UNSKETCH_MAX_WAIT_SECONDS:
       UNSKETCH_MAX_DOWNLOAD_BYTES:
+      UNSKETCH_MAX_CONVERTED_BYTES:
+      UNSKETCH_MAX_DOWNLOAD_MEMORY:
+      UNSKETCH_DOWNLOAD_STALL_SECONDS:
     ports: ["127.0.0.1:${PUBLISH_PORT:-8000}:8000"]
     networks: [default, store]
     healthcheck:
@@ -132,3 +141,4 @@ networks:
 
 volumes:
   redis-data:
+  blobs:

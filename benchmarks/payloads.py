@@ -18,7 +18,6 @@ from benchmarks.service import run_parts, submit_small
 from testbed.memory import memory_bytes
 from testbed.problems import draw, operator_rows
 from testbed.servers import (
-    RedisServer,
     Service,
     children,
     store_result,
@@ -126,11 +125,9 @@ def large_result(folder: Path) -> None:
     model = Tucker(
         rng.standard_normal((side,) * 3), [np.linalg.qr(rng.random((side, side)))[0]] * 3
     )
-    with (
-        RedisServer(folder / "redis") as redis,
-        Service(folder, redis_url=redis.url, workers=0) as service,
-    ):
-        store_result(redis.url, job_id := submit_small(service), model)
+    with Service(folder, workers=0) as service:
+        job_id = service.client.submit(Operator(model.shape, 0), np.arange(2000.0), 1).id
+        store_result(service.addresses, job_id, model)
         plane = np.einsum(
             "ia,ab,jb->ij",
             model.factors[0],

@@ -31,6 +31,7 @@ from unsketch.jobs.recovery import job_spec
 from unsketch.solvers import recover
 from unsketch_worker.store.intake import Payload, Terms
 from unsketch_worker.store.jobs import JobStore, Manifest
+from unsketch_worker.store.storage import Addresses
 
 SMALL = Trial.random(CUBE, {"tucker": 2}, 1050, 0)
 WORKER_CLASSES = ("Worker", "SimpleWorker")
@@ -156,7 +157,7 @@ def load(folder: Path) -> None:
 
 async def store_ended_jobs(url: str, count: int) -> None:
     """Through the store's own transitions, as HTTP would only make the filling slower."""
-    store, spec = JobStore(url), job_spec(Operator((2, 2), 0), 1, {}).model_dump_json()
+    store, spec = JobStore(Addresses(url)), job_spec(Operator((2, 2), 0), 1, {}).model_dump_json()
     job, data = Manifest(spec, "dense", 72, 72, ""), Payload.of(np.ones(9).tobytes())
     terms = Terms(max_queued=99, memory_limit=1 << 30, time_limit=9, retention_seconds=9999)
 
@@ -166,7 +167,7 @@ async def store_ended_jobs(url: str, count: int) -> None:
             await store.cancel(info.id, "anonymous")
 
     await asyncio.gather(*(fill(count // 10) for _ in range(10)))
-    await store.close()
+    await store.aclose()
 
 
 def listing(folder: Path) -> None:

@@ -1,6 +1,7 @@
 """Two tenants' jobs, some large, while parts of the service are killed, frozen and failed over.
 
 Every accepted job must end exactly once, with the tensor that was measured.
+S3 needs Ceph's gateway.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import options, row, table
+from testbed.blob_stores import BucketStore, Ceph, FolderStore
 from testbed.links import Relay
 from testbed.problems import SUCCESS, Trial, draw
 from testbed.servers import RedisServer, Service, frozen, is_alive, redis_url, slow_job, until
@@ -25,6 +27,8 @@ from unsketch import Client, Job, JobNotFoundError, WaitTimeoutError
 
 LEASE = 2.0
 KEYS = {"optics": "first-key", "lab": "second-key"}
+_GOOD = ("right", "killed three times")
+_BAD = ("lost", "stuck", "wrong", "doubled", "ended twice", "orphans")
 FAULTS = (
     "horse",
     "worker",
@@ -36,14 +40,34 @@ FAULTS = (
     "SIGTERM",
     "planned failover",
     "failover after a crash",
+    "blob store away",
+    "frozen blob store",
 )
 
 
 class Stores:
-    """A primary and its replica behind one address, as a managed Redis has them."""
+    """A primary and its replica behind one address, as a managed Redis has them, and the blobs."""
 
-    def __init__(self, primary: RedisServer, replica: RedisServer, address: Relay) -> None:
-        self.primary, self._replica, self._address = primary, replica, address
+    def __init__(self, folder: Path, kind: str, stack: contextlib.ExitStack) -> None:
+        enter = stack.enter_context
+        self.primary, self._replica = (enter(RedisServer(folder / name)) for name in "ab")
+        self._replica.follow(self.primary)
+        self._address = enter(Relay(self.primary.port))
+        ceph = enter(Ceph(folder / "ceph")) if kind == "s3" else None
+        self.blobs = enter(BucketStore(ceph)) if ceph else FolderStore(folder / "blobs")
+        self.gateways = [ceph.gateway.process.pid] if ceph else []
+        self.settings = {"redis_url": redis_url(self._address.port), "storage_url": self.blobs.url}
+
+    def orphans(self) -> int:
+        """Segments that no record has, once those of killed writers are past their time."""
+        redis = self.primary.redis
+        until(lambda: not redis.exists("unsketch:loose"), 90)
+        names = [segment.partition("/")[2].split(".") for segment in self.blobs.segments()]
+        owned = (
+            redis.hget(f"unsketch:job:{n[0]}", f"{n[1]}_blob") == ".".join(n[:-1]).encode()
+            for n in names
+        )
+        return len(names) - sum(owned)
 
     def restart(self) -> None:
         self.primary.stop(signal.SIGKILL)
@@ -78,7 +102,11 @@ def inflict(fault: str, service: Service, stores: Stores, rng: random.Random) ->
     ]
     parts["horse"] = [event["horse_pid"] for event in latest if is_alive(event["horse_pid"])]
     parts["store"] = [stores.primary.process.pid]
-    if "failover" in fault:
+    parts["blob store"] = stores.gateways
+    if fault == "blob store away":
+        with stores.blobs.away():
+            time.sleep(rng.uniform(2, 4) * LEASE)
+    elif "failover" in fault:
         stores.fail_over(planned="planned" in fault)
     elif fault == "store":
         stores.restart()
@@ -100,7 +128,13 @@ def inflict(fault: str, service: Service, stores: Stores, rng: random.Random) ->
 
 
 def problem(seed: int) -> tuple[Trial, dict[str, Any]]:
-    """Mostly small. One in 50 takes a second, and one in 100 sends 2.4 MB or 0.5 MB."""
+    """Mostly small. One in 50 takes a second, and one in 100 sends 2.4 MB or 0.5 MB.
+
+    One in five has readings and a result that both go to the blob store.
+    """
+    if seed % 5 == 2:
+        truth = draw((3000, 2), {"tucker": 1}, np.random.default_rng(seed)).to_tensor()
+        return Trial.of(truth, truth.size, seed, kind="hadamard"), {"rank": 1}
     if seed % 50 == 0:
         return slow_job(1, seed)
     if seed % 200 == 1:
@@ -133,19 +167,16 @@ def fate(trial: Trial, job: Job, deadline: float) -> str:
     return "killed three times" if job.info.attempts == 3 and not job.report else "wrong"
 
 
-def main() -> None:
-    chosen = options(__doc__)
-    seeds = range(chosen.seed, chosen.seed + (500 if chosen.quick else 5000))
-    rng, faults = random.Random(chosen.seed), Counter[str]()
+def soak(kind: str, seeds: range) -> bool:
+    """Whether all was well."""
+    rng, faults = random.Random(seeds[0]), Counter[str]()
     with contextlib.ExitStack() as stack:
         enter = stack.enter_context
-        folder = Path(enter(tempfile.TemporaryDirectory()))
-        primary, replica = (enter(RedisServer(folder / name)) for name in "ab")
-        replica.follow(primary)
-        stores = Stores(primary, replica, address := enter(Relay(primary.port)))
+        stores = Stores(folder := Path(enter(tempfile.TemporaryDirectory())), kind, stack)
+        kinds = [fault for fault in FAULTS if stores.gateways or fault != "frozen blob store"]
         tenants = ",".join(f"{name}:{key}" for name, key in KEYS.items())
-        settings = {"redis_url": redis_url(address.port), "tenants": tenants, "workers": 2}
-        service = enter(Service(folder, lease_seconds=LEASE, **settings))
+        settings = {"lease_seconds": LEASE, "tenants": tenants, "workers": 2}
+        service = enter(Service(folder, **settings, **stores.settings))
         clients = [enter(Client(service.url, api_key=key, retry_for=300)) for key in KEYS.values()]
         pool, half = enter(ThreadPoolExecutor(2)), len(seeds) // 2
         submitting = [
@@ -153,7 +184,7 @@ def main() -> None:
             for pair in zip(clients, (seeds[:half], seeds[half:]), strict=True)
         ]
         while not all(future.done() for future in submitting):
-            for fault in rng.sample(FAULTS, len(FAULTS)):
+            for fault in rng.sample(kinds, len(kinds)):
                 time.sleep(rng.uniform(1, 6))
                 inflict(fault, service, stores, rng)
                 faults[fault] += 1
@@ -165,15 +196,17 @@ def main() -> None:
         fates["ended twice"] = max(
             0, totals["succeeded"] + totals.get("failed", 0) - totals["submitted"]
         )
-    bad = ("lost", "stuck", "wrong", "doubled", "ended twice")
-    table("Jobs", "Faults", "Attempts that died", "right", "killed three times", *bad)
-    row(
-        len(seeds),
-        faults.total(),
-        totals.get("crashes", 0),
-        *(fates[f] for f in ("right", "killed three times", *bad)),
-    )
-    sys.exit(any(fates[name] for name in bad))
+        fates["orphans"] = stores.orphans()
+    figures = (fates[name] for name in (*_GOOD, *_BAD))
+    row(kind, len(seeds), faults.total(), totals.get("crashes", 0), *figures)
+    return not any(fates[name] for name in _BAD)
+
+
+def main() -> None:
+    chosen = options(__doc__, "folder", "s3")
+    seeds = range(chosen.seed, chosen.seed + (500 if chosen.quick else 2000))
+    table("Blob store", "Jobs", "Faults", "Attempts that died", *_GOOD, *_BAD)
+    sys.exit(not all([soak(kind, seeds) for kind in chosen.only]))  # noqa: C419  (Run each.)
 
 
 if __name__ == "__main__":

@@ -24,8 +24,10 @@ from testbed.problems import CUBE, Trial
 from unsketch import Client, Report
 from unsketch.files.results import to_npz
 from unsketch.lowrank import LowRank
+from unsketch_worker.settings import WorkerSettings
 from unsketch_worker.store import payloads
-from unsketch_worker.store.leases import Lease, WorkerStore
+from unsketch_worker.store.leases import Lease, ResultWriter, WorkerStore
+from unsketch_worker.store.storage import Addresses
 
 _T = TypeVar("_T")
 BIN = Path(sys.executable).parent
@@ -166,6 +168,20 @@ class Service(Process):
         started = self.events("part started", part=part, pid=self.process.pid)
         return [entry["part_pid"] for entry in started if is_alive(entry["part_pid"])]
 
+    @property
+    def addresses(self) -> Addresses:
+        lock = self.settings["data_dir"] / "store.lock"
+        url = self.settings.get("redis_url") or f"unix://{lock.read_text()}"
+        blobs = self.settings.get("storage_url") or None
+        return WorkerSettings(redis_url=url, storage_url=blobs).addresses
+
+    @contextlib.contextmanager
+    def leases(self) -> Iterator[Callable[[], Lease]]:
+        """For acting as its workers would."""
+        store = WorkerStore(self.addresses, lease_seconds=600)
+        with store.redis:
+            yield lambda: Lease(store, "")
+
     def redis(self) -> Redis:
         return Redis(unix_socket_path=(self.settings["data_dir"] / "store.lock").read_text())
 
@@ -186,8 +202,8 @@ class RedisServer(Process):
         super().start()
         until(self.redis.ping)
 
-    def follow(self, primary: "RedisServer") -> None:
-        self.redis.replicaof("127.0.0.1", primary.port)
+    def follow(self, primary: "RedisServer", through: int | None = None) -> None:
+        self.redis.replicaof("127.0.0.1", through or primary.port)
         until(lambda: primary.redis.info("replication").get("slave0", {}).get("state") == "online")
         until(lambda: self.redis.info("replication")["master_link_status"] == "up")
 
@@ -208,10 +224,8 @@ def frozen(*pids: int) -> Iterator[None]:
                 os.kill(pid, signal.SIGCONT)
 
 
-def store_result(url: str, job_id: str, model: LowRank) -> None:
+def store_result(addresses: Addresses, job_id: str, model: LowRank) -> None:
     """End the one queued job with this model, as a worker would."""
-    lease = Lease(WorkerStore(url, lease_seconds=600), job_id)
-    assert lease.claim()
     report = Report(
         verdict="approximate",
         estimated_error=0.1,
@@ -225,9 +239,13 @@ def store_result(url: str, job_id: str, model: LowRank) -> None:
     )
     diagnostics = {"residual_history": np.ones(1), "outliers": np.zeros(0, int)}
     files = {"factors": model.to_arrays(), "diagnostics": diagnostics}
-    results = {name: list(payloads.pieces(to_npz(arrays))) for name, arrays in files.items()}
-    for name, pieces in results.items():
-        assert all(lease.put(name, k, pieces[k]) for k in range(1, len(pieces)))
-    assert (
-        lease.finish("succeeded", {"report": report.model_dump_json().encode()}, results) == b"done"
-    )
+    store = WorkerStore(addresses, lease_seconds=600)
+    with store.redis:
+        lease = Lease(store, job_id)
+        assert lease.claim()
+        writer = ResultWriter(lease)
+        written = [
+            writer.write(name, [*payloads.pieces(to_npz(own))]) for name, own in files.items()
+        ]
+        fields = {"report": report.model_dump_json().encode()}
+        assert lease.finish("succeeded", fields, written) == b"done"

@@ -12,6 +12,8 @@ from testbed.problems import Trial
 from testbed.servers import BIN, environment, slow_job, until
 
 ROOT = Path(__file__).parent.parent
+SAMPLE_TENSOR = np.einsum("i,j,k->ijk", [1, 2, 3, 5], [2, 7, 4], [1, 3])
+"""That of every job in tests/stored/."""
 
 
 def small_trial(seed=0, **operator):
@@ -105,10 +107,21 @@ def long_trial(count=100_000):
 
 def stored_keys(redis):
     """All but those that outlast every job."""
-    lasting = (b"rq:worker", b"rq:queues", b"unsketch:counters")
+    lasting = (b"rq:worker", b"rq:queues", b"unsketch:counters", b"unsketch:terms")
     return sorted(name.decode() for name in redis.scan_iter() if not name.startswith(lasting))
 
 
 def slow(*values):
     """A case for `make test-slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def on_stores(*kinds, quick=False):
+    """Runs a test with each of these as its `blob_store`. Only a quick one's folder is not slow."""
+    marks = {
+        "s3": pytest.mark.s3,
+        "redis": pytest.mark.slow,
+        "folder": () if quick else pytest.mark.slow,
+    }
+    cases = [pytest.param(kind, marks=marks[kind]) for kind in kinds]
+    return pytest.mark.parametrize("blob_store", cases, indirect=True)

@@ -19,7 +19,7 @@ from unsketch.errors import (
 )
 from unsketch.jobs.result import Result
 from unsketch.sensing.operator import Operator
-from unsketch.spec import JobInfo, Plan, Progress, Report
+from unsketch.spec import JobInfo, Plan, Progress, Report, Usage
 
 __all__ = [
     "AuthenticationError",
@@ -39,5 +39,6 @@ __all__ = [
     "ServiceError",
     "ServiceUnavailableError",
     "UnsketchError",
+    "Usage",
     "WaitTimeoutError",
 ]

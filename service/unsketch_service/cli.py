@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from pydantic import ValidationError
 
-from unsketch.cli.shell import new_app, printable, run
+from unsketch.cli.options import AsJson, JobId
+from unsketch.cli.shell import new_app, printable, run, show_jobs
 from unsketch.errors import InvalidInputError, UnsketchError
+from unsketch.spec import Status
 
 if TYPE_CHECKING:
     from unsketch_service.settings import Settings
@@ -38,6 +40,11 @@ def _configure(**flags: Any) -> "Settings":
         raise InvalidInputError(" ".join(faults).replace("Value error, ", "")) from None
     logs.configure(settings.log_level)
     return settings
+
+
+def _quietly(data_dir: Path | None = None) -> "Settings":
+    """For a command that listens on no port, whatever UNSKETCH_PORT holds."""
+    return _configure(data_dir=data_dir, port=0, log_level="warning")
 
 
 @app.command()
@@ -79,14 +86,81 @@ def worker(
 
 
 @app.command()
+def jobs(
+    tenant: Annotated[str | None, typer.Option(help="Only this one's.")] = None,
+    status: Annotated[Status | None, typer.Option()] = None,
+    limit: Annotated[int, typer.Option(min=1, max=10**9)] = 50,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """List every tenant's jobs, newest first."""
+    settings = _quietly(data_dir)
+    from unsketch_service.commands import oversight
+
+    found = oversight.jobs(settings, tenant, status, limit)
+    show_jobs([info for _, info in found], [name for name, _ in found], as_json=as_json)
+
+
+@app.command()
+def cancel(job_id: JobId, data_dir: DataDir = None) -> None:
+    """Stop a queued or running job, whoever's it is."""
+    settings = _quietly(data_dir)
+    from unsketch_service.commands import oversight
+
+    tenant, info = oversight.cancel(settings, job_id)
+    print(f"Cancelled {info.id}, of {tenant}")
+
+
+@app.command()
+def pause(
+    wait: Annotated[bool, typer.Option("--wait", help="Return once no job is running.")] = False,
+    data_dir: DataDir = None,
+) -> None:
+    """Let running jobs end, and start no other until `resume`. Jobs are still accepted."""
+    settings = _quietly(data_dir)
+    from unsketch_service.commands import oversight
+
+    running, queued = oversight.set_paused(settings, True, wait=wait)
+    print(f"Paused. {running} jobs are still running, and {queued} are queued.")
+
+
+@app.command()
+def resume(data_dir: DataDir = None) -> None:
+    """Let the workers start jobs again."""
+    settings = _quietly(data_dir)
+    from unsketch_service.commands import oversight
+
+    print(f"Resumed. {oversight.set_paused(settings, False)[1]} jobs are queued.")
+
+
+@app.command()
 def backup(
     file: Annotated[Path, typer.Argument(help="The file to write.")], data_dir: DataDir = None
 ) -> None:
     """Copy all jobs and results to one file. The service may be running."""
-    settings = _configure(data_dir=data_dir, port=0, log_level="warning")
+    settings = _quietly(data_dir)
     from unsketch_service.commands import maintenance
 
-    print(f"Wrote {maintenance.back_up(settings, file)} jobs to {printable(str(file))}")
+    copied = maintenance.back_up(settings, file)
+    print(f"Wrote {len(copied.jobs)} jobs to {printable(str(file))}")
+    if copied.damaged:
+        raise UnsketchError(
+            f"The data of {len(copied.damaged)} is missing or altered, so they were left out: "
+            f"{', '.join(copied.damaged[:10])}. Delete them, and restore an earlier backup."
+        )
+
+
+@app.command()
+def verify(file: Annotated[Path, typer.Argument(help="From `backup`.")]) -> None:
+    """Read all of a backup, and check it. That needs no store, and changes none."""
+    _quietly()
+    from unsketch_service.commands import maintenance
+
+    counts = maintenance.verify(file)
+    print(
+        f"The backup is whole. It has {counts['jobs']} jobs, of which {counts['expired']} have "
+        f"expired, and {counts['calibrations']} calibrations."
+    )
 
 
 @app.command()
@@ -94,10 +168,15 @@ def restore(
     file: Annotated[Path, typer.Argument(help="From `backup`.")], data_dir: DataDir = None
 ) -> None:
     """Add a backup's jobs to the store, and leave all others. The service may be running."""
-    settings = _configure(data_dir=data_dir, port=0, log_level="warning")
-    from unsketch_service.commands import maintenance
+    settings = _quietly(data_dir)
+    from unsketch_service.commands import maintenance, stores
 
-    fates = maintenance.restore(settings, file)
+    is_new, fates = not stores.is_there(settings), maintenance.restore(settings, file)
+    if is_new:
+        print(
+            f"{printable(str(settings.data_dir))} held no store, so a new one was made there. If "
+            "you meant the service's own, restore again with its --data-dir."
+        )
     print(
         f"Restored {fates['restored']} jobs. {fates['present']} were there already, and "
         f"{fates['expired']} have expired."

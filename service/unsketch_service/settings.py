@@ -22,11 +22,13 @@ class Settings(WorkerSettings):
     workers: int = Field(1, ge=0, le=1024)
     data_dir: Path = Path("unsketch-data")
     store_memory: ByteSize = ByteSize(4 * _GIB)
-    min_free_disk: ByteSize = ByteSize(256 * _MIB)
+    max_storage_bytes: ByteSize | None = Field(None, gt=0, lt=2**53)
     retention_seconds: float = Field(7 * 24 * 3600, ge=1, le=100 * 365 * 24 * 3600)
 
     api_keys: Annotated[list[SecretStr], NoDecode] = Field(default_factory=list)
     tenants: Annotated[list[SecretStr], NoDecode] = Field(default_factory=list)
+    metrics_keys: Annotated[list[SecretStr], NoDecode] = Field(default_factory=list)
+    max_running_per_tenant: int | None = Field(None, ge=1, le=10**9)
     tenant_share: float | None = Field(None, gt=0, le=1)
     root_path: str = ""
     allow_unauthenticated: bool = False
@@ -46,8 +48,11 @@ class Settings(WorkerSettings):
     max_waiting_clients: int = Field(1000, ge=0)
     max_wait_seconds: float = Field(50, ge=0, allow_inf_nan=False)
     max_download_bytes: ByteSize = ByteSize(16 * _GIB)
+    max_converted_bytes: ByteSize = ByteSize(_GIB)
+    max_download_memory: ByteSize = Field(ByteSize(256 * _MIB), gt=0)
+    download_stall_seconds: float = Field(20, gt=0, le=86_400)
 
-    @field_validator("api_keys", "tenants", "allowed_hosts", mode="before")
+    @field_validator("api_keys", "tenants", "metrics_keys", "allowed_hosts", mode="before")
     @classmethod
     def _split(cls, value: object) -> object:
         if not isinstance(value, str):

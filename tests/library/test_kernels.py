@@ -1,5 +1,6 @@
 """The compiled kernels against the plain ones, and threads against none."""
 
+import contextlib
 import subprocess
 import sys
 import time
@@ -147,3 +148,18 @@ def test_without_the_compiler_stills_are_as_good_and_clips_say_what_they_lack(mo
     error, report = Trial.of(drawn_clip((40, 40, 4)), 1, 0, kind="mask").solve(effort="quick")
     assert error < 0.05
     assert "unsketch[fast]" in report.note
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_piece_waits_for_those_that_it_names(fails):
+    done = []
+
+    def work(number):
+        time.sleep(0.1 * (number == 0))
+        if fails and number == 0:
+            raise ZeroDivisionError
+        done.append(number)
+
+    with threads.using(3), pytest.raises(ZeroDivisionError) if fails else contextlib.nullcontext():
+        threads.each(work, range(4), after=[[], [0], [], [1]])
+    assert done == ([2] if fails else [2, 0, 1, 3])

@@ -23,10 +23,7 @@ def test_compose_accepts_the_file_and_it_is_safe_by_default():
     assert all(service["restart"] and service["healthcheck"] for service in SERVICES.values())
     known = {f"UNSKETCH_{name.upper()}" for name in Settings.model_fields}
     assert set(SERVICES["api"]["environment"]) | set(SERVICES["worker"]["environment"]) <= known
-    of_the_host = {
-        f"UNSKETCH_{n}"
-        for n in ["HOST", "PORT", "WORKERS", "DATA_DIR", "STORE_MEMORY", "MIN_FREE_DISK"]
-    }
+    of_the_host = {f"UNSKETCH_{n}" for n in ["HOST", "PORT", "WORKERS", "DATA_DIR", "STORE_MEMORY"]}
     assert set(SERVICES["api"]["environment"]) == known - of_the_host
 
 

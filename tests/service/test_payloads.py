@@ -1,6 +1,8 @@
 """Large measurements and results, slow links, and what a refusal means."""
 
+import json
 import os
+import select
 import signal
 import socket
 import threading
@@ -122,38 +124,26 @@ def test_the_answer_to_a_troubled_commit_is_true(relayed, fault):
     assert [job.id for job in service.client.jobs()] == [job_id]
 
 
-def test_room_is_reserved_for_the_result(start):
-    redis = start(RedisServer, "--maxmemory", "40mb")
-    service, clip = (
-        start(Service, redis_url=redis.url, workers=0),
-        Operator((128,) * 3, 0, "hadamard"),
-    )
-    readings = npy(np.arange(1000.0))
-    first = post_file(service.http, readings, clip)
-    assert "16.4 MiB" in problem(post_file(service.http, readings, clip), 503)["detail"]
-    assert post_file(service.http, readings, clip, solver={"detail": False}).status_code == 202
-    service.http.post(first.json()["links"]["cancel"])
-    assert post_file(service.http, readings, clip).status_code == 202
-
-
 def test_a_result_with_a_piece_missing_is_not_committed(relayed):
     redis, _, service = relayed
     job_id = service.http.post("/v1/jobs", json=body()).json()["id"]
-    lease = Lease(WorkerStore(redis.url, 60), job_id)
+    lease = Lease(WorkerStore(service.addresses, 60), job_id)
     lease.claim()
     pieces = list(payloads.pieces(bytes(600_000)))
     lease.put("factors", 2, pieces[2])
-    assert lease.finish("succeeded", {}, {"factors": pieces}) == b"incomplete"
+    for blob in ("", "never.factors.0.1"):
+        written = payloads.Written("factors", 600_000, blob, pieces[0])
+        assert lease.finish("succeeded", {}, [written]) == b"incomplete"
     lease.hand_back()
     assert [key for key in stored_keys(redis.redis) if "factors" in key] == []
 
 
 @pytest.mark.slow
 def test_a_slice_of_a_large_result_does_not_load_it(relayed):
-    redis, _, service = relayed
+    service = relayed[2]
     model = draw((210, 200, 190), {"tucker": [200, 200, 190]}, np.random.default_rng(0))
-    job = service.client.job(service.http.post("/v1/jobs", json=body()).json()["id"])
-    store_result(redis.url, job.id, model)
+    job = service.client.submit(Operator(model.shape, 0), np.arange(999.0), 1)
+    store_result(service.addresses, job.id, model)
     (api,) = service.pids("api")
     before, plane = memory_bytes("VmHWM", api), job.tensor(":,:,3")
     assert memory_bytes("VmHWM", api) - before < model.core.nbytes / 2
@@ -183,18 +173,20 @@ def test_ranges_fit_together(service):
 
 def begin_upload(service, declared, sent):
     connection = socket.create_connection(("127.0.0.1", service.settings["port"]), 30)
-    head = f"POST /v1/jobs HTTP/1.1|Host: localhost|Content-Length: {declared}|"
+    length = f"Content-Length: {declared}" if declared else "Transfer-Encoding: chunked"
+    head = f"POST /v1/jobs HTTP/1.1|Host: localhost|{length}|"
     connection.sendall(f"{head}Content-Type: application/json||".replace("|", "\r\n").encode())
+    connection.sendall(b"" if declared else b"%x\r\n" % sent)
     connection.sendall(b" " * sent)
     return connection
 
 
 @pytest.mark.slow
 def test_uploads_wait_for_room_and_one_that_stalls_is_dropped(start):
-    service = start(Service, workers=0, max_upload_memory="3MB", upload_stall_seconds=2)
+    service = start(Service, workers=0, max_upload_memory="3MB", upload_stall_seconds=4)
     large, modest = long_trial(250_000), long_trial(20_000)
     assert service.client.submit(modest.operator, modest.measurements)
-    with begin_upload(service, 2_000_000, 200_000) as stalled, ThreadPoolExecutor() as pool:
+    with begin_upload(service, 2_000_000, 1_900_000) as stalled, ThreadPoolExecutor() as pool:
         time.sleep(0.2)
         waiting = pool.submit(service.client.submit, large.operator, large.measurements)
         assert service.client.submit(modest.operator, modest.measurements)
@@ -205,6 +197,39 @@ def test_uploads_wait_for_room_and_one_that_stalls_is_dropped(start):
         202,
         408,
     ]
+
+
+def test_uploads_that_stall_hold_only_what_has_arrived(service):
+    trial = long_trial(250_000)
+    with (
+        begin_upload(service, None, 1_200_000) as first,
+        begin_upload(service, None, 1_200_000),
+        begin_upload(service, 120_000_000, 1_200_000),
+        begin_upload(service, 120_000_000, 1_200_000),
+    ):
+        service.client.submit(trial.operator, trial.measurements).delete()
+        assert not select.select([first], [], [], 0)[0]  # It has not had its 408 yet.
+
+
+def test_a_body_with_two_lengths_is_refused(service):
+    with begin_upload(service, "5|Transfer-Encoding: chunked", 0) as connection:
+        connection.sendall(b"%x\r\n%s\r\n0\r\n\r\n" % (20_000, b" " * 20_000))
+        assert connection.recv(12) == b"HTTP/1.1 400"
+
+
+@pytest.mark.slow
+def test_a_huge_text_is_refused_before_it_is_parsed(start):
+    service, size = start(Service, workers=0), 60 << 20
+    start_of_it, headers = json.dumps(body())[:-1], {"Content-Type": "application/json"}
+    for rest, status in (
+        (f', "label": "{"a" * size}🙂"}}', 422),
+        (f', "label": "é🙂"{" " * size}}}', 202),
+    ):
+        answer = service.http.post("/v1/jobs", content=start_of_it + rest, headers=headers)
+        assert answer.status_code == status
+    assert answer.json()["label"] == "é🙂"
+    (parser,) = children(service.pids("api")[0])
+    assert memory_bytes("VmHWM", parser) < 6 * size
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGSEGV, 422), (signal.SIGKILL, 503)])
@@ -236,3 +261,8 @@ def test_a_huge_spec_is_refused_before_it_is_validated(service):
         (error,) = problem(service.http.post("/v1/jobs", json=body() | fields), 422)["errors"]
         assert (error["pointer"], "far too many" in error["detail"]) == (pointer, True)
     problem(service.http.post("/v1/plan", json={"operator": {"shape": [1] * 90_000}}), 413)
+    for kind in ("hadamard", "face_splitting", "dense"):
+        for rank in ({"tucker": 10**6}, {"cp": 10**6}):
+            vast = {"operator": {"shape": [10**6] * 8, "kind": kind}, "rank": rank}
+            answer = service.http.post("/v1/plan", json=vast)
+            assert answer.status_code == 422 or answer.json()["refusal"]

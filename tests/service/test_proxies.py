@@ -15,6 +15,7 @@ from testbed.servers import Process, Service, free_port, until
 from tests.helpers import ROOT, body, long_trial, problem, running_job, small_trial, tool
 from unsketch import Client
 from unsketch_service.settings import Settings
+from unsketch_service.web.forwarding import under_prefix
 
 
 class Nginx(Process):
@@ -191,3 +192,12 @@ def test_a_proxy_in_the_environment_matters_only_if_it_is_used(service, monkeypa
             Client("http://service.example")
         with Client(service.url) as client:
             assert client.plan((5, 5), 1)
+
+
+@pytest.mark.parametrize("prefix", ["/v1", "/docs", "/static", "/api/v1", "/metrics", "/v1/jobs"])
+@pytest.mark.parametrize(
+    "path", ["/", "/v1/jobs", "/v1/jobs/ab", "/docs", "/metrics", "/static/a.js"]
+)
+def test_a_prefix_may_look_like_a_route(prefix, path):
+    for sent in (path, prefix + path):
+        assert under_prefix({"path": sent, "headers": []}, prefix)["path"] == prefix + path

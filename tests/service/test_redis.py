@@ -2,11 +2,13 @@
 
 import re
 import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from testbed.servers import PASSWORD, RedisServer, Service, Worker, redis_url, until
+from testbed.servers import PASSWORD, RedisServer, Service, Worker, free_port, redis_url, until
 from tests.helpers import ROOT, body, command, long_trial, problem, running_job, small_trial
 from unsketch import UnsketchError
 from unsketch_worker.store import rights
@@ -31,6 +33,69 @@ def test_a_failover_is_followed_and_a_replica_is_not_ready(start, relay):
     assert small.error(queued.result(60)) < 1e-5
     assert small.error(service.client.recover(small.operator, small.measurements)) < 1e-5
     assert len(service.events("part started")) == 2
+
+
+@pytest.mark.slow
+def test_a_lagging_replica_holds_up_only_what_it_could_undo(start, relay):
+    old, new, flowing = start(RedisServer), start(RedisServer), threading.Event()
+    link, address = relay(old.port), relay(old.port)
+    new.follow(old, link.port)
+    service = start(Service, redis_url=redis_url(address.port), workers=0)
+    cancelled, deleted = (
+        service.http.post("/v1/jobs", json=body()).headers["Location"] for _ in "ab"
+    )
+    link.inspect = lambda *_: flowing.wait(60)
+    with ThreadPoolExecutor(60) as pool:
+        sent = [pool.submit(service.http.post, "/v1/jobs", json=body()) for _ in range(60)]
+        blocked = []
+        while not all(future.done() for future in sent):
+            blocked.append(old.redis.info("clients")["blocked_clients"])
+    assert ({future.result().status_code for future in sent}, max(blocked)) == ({202}, 1)
+    for _ in range(2):
+        assert (
+            "no replica has it" in problem(service.http.post(f"{cancelled}/cancel"), 503)["detail"]
+        )
+        problem(service.http.delete(deleted), 503)
+    flowing.set()
+    assert service.http.post(f"{cancelled}/cancel").status_code == 200
+    problem(service.http.delete(deleted), 404)
+    old.stop(signal.SIGKILL)
+    new.redis.replicaof("NO", "ONE")
+    address.target = new.port
+    until(lambda: service.http.get(cancelled).json().get("status") == "cancelled")
+    problem(service.http.get(deleted), 404)
+
+
+@pytest.mark.slow
+def test_a_redis_that_cannot_work_is_refused_at_the_start(start):
+    node = start(RedisServer, "--cluster-enabled", "yes", "--cluster-port", free_port())
+    lacking = start(RedisServer, "--rename-command", "ZRANK", "")
+    for url, cause in (
+        (node.url, "node of a cluster"),
+        (lacking.url, "ZRANK renamed"),
+        (f"{lacking.url}?decode_responses=true", "decode_responses"),
+    ):
+        for words in (["serve", "--port", 0], ["worker"]):
+            ran = command("unsketch-server", *words, redis_url=url)
+            assert (ran.returncode, ran.stdout) == (1, "")
+            assert cause in ran.stderr.splitlines()[-1]
+
+
+@pytest.mark.slow
+def test_the_queue_drains_without_wait_past_maxmemory_and_under_rq_suspend(start):
+    redis, replica = start(RedisServer, "--rename-command", "WAIT", ""), start(RedisServer)
+    replica.follow(redis)
+    service, trial = start(Service, redis_url=redis.url, workers=0), long_trial()
+    assert "Redis has no WAIT" in service.log.read_text()
+    jobs = [service.client.submit(trial.operator, trial.measurements, 1) for _ in range(4)]
+    jobs.pop().cancel()
+    assert command("rq", "suspend", "--url", redis.url).returncode == 0
+    redis.redis.config_set("maxmemory", "500kb")
+    worker = start(Worker, redis_url=redis.url)
+    for job in jobs:
+        assert trial.error(job.result(60)) < 1e-6
+    assert service.http.get("/readyz").json()["workers"] == 1
+    assert (worker.stop(), "Traceback" in worker.log.read_text()) == (0, False)
 
 
 def grant(redis, *rules):

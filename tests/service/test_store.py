@@ -10,13 +10,12 @@ import numpy as np
 import pytest
 
 from testbed.servers import RedisServer, Service, Worker, until
-from tests.helpers import ROOT, body, problem, stored_keys
+from tests.helpers import ROOT, SAMPLE_TENSOR, body, problem, stored_keys
 from unsketch import Client, Operator
 from unsketch_worker.store import records
 from unsketch_worker.store.leases import Lease, WorkerStore
 
 SAMPLES = sorted((ROOT / "tests/stored").glob("format-*.json"))
-SAMPLE_TENSOR = np.einsum("i,j,k->ijk", [1, 2, 3, 5], [2, 7, 4], [1, 3])
 
 
 @pytest.fixture
@@ -26,10 +25,10 @@ def idle(start):
 
 
 def test_only_the_current_lease_can_act(idle):
-    redis, service = idle
+    _, service = idle
     job = service.client.job(service.http.post("/v1/jobs", json=body()).json()["id"])
-    stale = Lease(WorkerStore(redis.url, lease_seconds=0.1), job.id)
-    current = Lease(WorkerStore(redis.url, lease_seconds=60), job.id)
+    stale = Lease(WorkerStore(service.addresses, lease_seconds=0.1), job.id)
+    current = Lease(WorkerStore(service.addresses, lease_seconds=60), job.id)
     assert stale.claim().attempt == stale.claim().attempt == 1
     assert current.claim() is None
     assert until(current.claim).attempt == 2
@@ -115,7 +114,8 @@ def test_a_data_folder_of_the_first_release_opens_whole(start, tmp_path):
             assert [found.id for found in client.jobs(label=label)] == [job.id]
         for job in (*ours.values(), *theirs.values()):
             job.delete()
-        assert stored_keys(redis) == []
+        until(lambda: not stored_keys(redis))
+    assert not list((tmp_path / "old/blobs").glob("*/*"))
 
 
 @pytest.mark.slow

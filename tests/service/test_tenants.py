@@ -34,14 +34,17 @@ def test_tenants_take_turns_and_each_job_knows_its_place(start):
 
 
 def test_each_has_its_share_and_a_refusal_names_it(start):
-    limits = {"max_queued_jobs": 4, "max_waiting_clients": 2, "store_memory": "60MiB"}
+    limits = {"max_queued_jobs": 4, "max_waiting_clients": 2, "max_storage_bytes": "60MiB"}
     service = start(Service, workers=0, tenants=TENANTS, **limits)
     http, clip = service.http, Operator((128,) * 3, 0, "hadamard")
     url = post_file(http, npy(np.arange(999.0)), clip).headers["Location"]
+    with service.leases() as lease:
+        lease().claim()
     refusal = problem(post_file(http, npy(np.arange(999.0)), clip), 429)["detail"]
     assert refusal.startswith('Tenant "optics" has too little left of its share of the store')
     assert post_file(http, npy(np.arange(999.0)), clip, LAB).status_code == 202
 
+    other = http.post("/v1/jobs", json=body()).headers["Location"]
     assert http.post("/v1/jobs", json=body()).status_code == 202
     refusal = problem(http.post("/v1/jobs", json=body()), 429)["detail"]
     assert refusal.startswith('Tenant "optics" has used up its share of the queue, which is 2')
@@ -53,6 +56,7 @@ def test_each_has_its_share_and_a_refusal_names_it(start):
         assert '"optics"' in problem(http.get(f"{url}/events"), 429)["detail"]
         assert http.get(theirs, headers={"Prefer": "wait=0.1", **LAB}).status_code == 200
         http.delete(url)
+    http.delete(other)
     assert post_file(http, npy(np.arange(999.0)), clip).status_code == 202
 
 

@@ -20,6 +20,7 @@ for _command in (
     jobs.cancel,
     jobs.delete,
     jobs.jobs,
+    jobs.usage,
 ):
     app.command()(_command)
 

@@ -5,12 +5,33 @@ from typing import Any
 
 from unsketch.cli import options
 from unsketch.cli.operator_flags import OperatorFlags
+from unsketch.client.client import Client
+from unsketch.client.job import Job
 from unsketch.errors import InvalidInputError
 from unsketch.files import MeasurementFile, ReadOptions, read_measurements
+from unsketch.files.layout import with_axes
 from unsketch.jobs.recovery import job_spec
 from unsketch.sensing.operator import Operator
 from unsketch.spec import JobSpec
-from unsketch.spec.validation import parse
+
+
+@dataclass(frozen=True)
+class Order:
+    spec: JobSpec
+    operator: Operator
+    file: MeasurementFile
+    source: str
+
+    def submit(self, client: Client) -> Job:
+        return client.submit(
+            self.operator,
+            self.file.measurements,
+            self.spec.rank.model_dump(),
+            solver=self.spec.solver.model_dump(),
+            label=self.spec.label,
+            origin=self.spec.origin.model_dump() if self.spec.origin else None,
+            source=self.source,
+        )
 
 
 @dataclass
@@ -42,7 +63,7 @@ class JobFlags:
     label: options.Label = None
     axes: options.Axes = ""
 
-    def read(self) -> tuple[JobSpec, Operator, MeasurementFile]:
+    def read(self) -> Order:
         reading = ReadOptions(**{name: getattr(self, name) for name in ReadOptions.model_fields})
         shape = options.numbers(self.shape, "--shape", "40,40,10") if self.shape else None
         given = self.operator.fields() | options.given(shape=shape)
@@ -56,11 +77,10 @@ class JobFlags:
             )
         operator = Operator(**fields)
         file.check_operator(operator._spec)
-        spec = job_spec(operator, options.parse_rank(self.rank), self._solver(), self.label)
-        origin = file.origin.model_dump() if file.origin else {}
-        origin |= {"axes": options.parse_axes(self.axes)} if self.axes else {}
-        document = spec.model_dump(exclude_unset=True) | {"origin": origin or None}
-        return parse(JobSpec, document), operator, file
+        origin = with_axes(file.origin, options.parse_axes(self.axes), operator.shape)
+        rank, facts = options.parse_rank(self.rank), origin.model_dump() if origin else None
+        spec = job_spec(operator, rank, self._solver(), self.label, facts)
+        return Order(spec, operator, file, f"{self.file.name}: {file.summary}")
 
     def _solver(self) -> dict[str, Any]:
         return options.given(

@@ -2,27 +2,33 @@
 
 import contextlib
 import itertools
-import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
+from pydantic import ByteSize
 from typer import Exit, Option
 
 from unsketch.cli import options
 from unsketch.cli.job_flags import JobFlags
 from unsketch.cli.operator_flags import with_flags
-from unsketch.cli.shell import printable, show
+from unsketch.cli.shell import printable, show, show_jobs
 from unsketch.client.client import Client
 from unsketch.client.job import DEFAULT_WAIT, Job
 from unsketch.display.progress import busy, in_words
 from unsketch.errors import InvalidInputError, JobFailedError
 from unsketch.files import MeasurementFile
 from unsketch.files.formats import WRITERS
+from unsketch.files.output import Output, origin_of
 from unsketch.files.results import NpyStream
-from unsketch.files.tensors import Output
 from unsketch.spec import Report, Status
+
+_HINDRANCES = {
+    "room": "room in the store; delete old jobs",
+    "own jobs": "one of your running jobs to end",
+    "resume": "the operator, who has paused the workers",
+}
 
 
 @with_flags
@@ -40,9 +46,11 @@ def recover(
     """Recover a tensor from its measurements, and write it in the format of the output's suffix."""
     for source in filter(None, [flags.file, flags.operator.calibration]):
         options.protect_input(source, output)
-    spec, operator, file = flags.read()
+    order = flags.read()
+    spec, file = order.spec, order.file
     # Mistakes in the slice, the format and the path show before the work, not after it.
     target = Output(output, spec.operator.shape, spec.origin, selection, dtype)
+    target.check_path()
     job_id, on_terminal = None, sys.stderr.isatty()
     with _having_read(file, announce=on_terminal):
         if local:
@@ -50,7 +58,7 @@ def recover(
 
             solver = spec.solver.model_dump()
             result = recover_here(
-                operator,
+                order.operator,
                 file.measurements,
                 spec.rank.model_dump(),
                 solver=solver,
@@ -58,7 +66,7 @@ def recover(
             )
         else:
             with Client(url, retry_for=retry_for) as client:
-                job = client._submit(spec, file.measurements, operator._calibration)
+                job = order.submit(client)
                 with _outliving(job):
                     job_id, result = job.id, job.result(timeout, progress=on_terminal)
     with busy("writing"):
@@ -83,10 +91,10 @@ def submit(
     as_json: options.AsJson = False,
 ) -> None:
     """Queue a job, and print its id."""
-    spec, operator, file = flags.read()
-    with _having_read(file, announce=False), Client(url, retry_for=retry_for) as client:
-        job = client._submit(spec, file.measurements, operator._calibration)
-    print(f"Read {printable(file.summary)}", file=sys.stderr)
+    order = flags.read()
+    with _having_read(order.file, announce=False), Client(url, retry_for=retry_for) as client:
+        job = order.submit(client)
+    print(f"Read {printable(order.file.summary)}", file=sys.stderr)
     print(job.info.model_dump_json() if as_json else job.id)
 
 
@@ -128,15 +136,17 @@ def download(
             "Give one of --factors and --diagnostics, with an .npz to write, and no slice or dtype."
         )
     with Client(url, retry_for=retry_for) as client:
-        job, target = client.job(job_id), None
+        job, target, modes = client.job(job_id), None, options.parse_axes(axes)
         if not (factors or diagnostics):
-            target = job._output(output, selection, dtype, options.parse_axes(axes))
+            shape = tuple(job.info.spec["operator"]["shape"])
+            target = Output(output, shape, origin_of(job.info), selection, dtype, modes)
+            target.check_path()
         job.wait(timeout, progress=sys.stderr.isatty())
         with busy("downloading"):
             if target:
-                job._save(target, timeout)
+                job.download(output, selection, dtype=dtype, axes=modes)
             else:
-                job._save_file("factors" if factors else "diagnostics", output)
+                job.download_npz(output, "factors" if factors else "diagnostics")
     lines = _written(target, output) if target else {"Wrote": output}
     show({"id": job.id, "output": str(output)}, lines, as_json=as_json)
 
@@ -175,18 +185,33 @@ def jobs(
     """List jobs, newest first."""
     with Client(url, retry_for=retry_for) as client:
         infos = [job.info for job in itertools.islice(client.jobs(status, label=label), limit)]
-    if as_json:
-        print(json.dumps({"jobs": [info.model_dump(mode="json") for info in infos]}))
-        return
-    print(f"{'ID':<32}  {'STATUS':<9}  {'CREATED':<16}  {'ERROR':<7}  LABEL")
-    for info in infos:
-        error = f"{info.report.estimated_error:.2g}" if info.report else ""
-        created = f"{info.created_at.astimezone():%Y-%m-%d %H:%M}"
-        print(
-            printable(
-                f"{info.id}  {info.status:<9}  {created}  {error:<7}  {info.label or ''}"
-            ).rstrip()
-        )
+    show_jobs(infos, as_json=as_json)
+
+
+def usage(
+    url: options.Url = None,
+    retry_for: options.RetryFor = options.RETRY_FOR,
+    as_json: options.AsJson = False,
+) -> None:
+    """Show what your jobs have taken of the server, beside your limits."""
+    with Client(url, retry_for=retry_for) as client:
+        used = client.usage()
+
+    def of(taken: int, limit: int | None, words: Callable[[int], str] = "{:,}".format) -> str:
+        return f"{words(taken)} of {words(limit)}" if limit else f"{words(taken)}, with no limit"
+
+    def size(count: int) -> str:
+        return ByteSize(count).human_readable(separator=" ")
+
+    lines = {
+        "Tenant": used.tenant,
+        "Queued": of(used.queued, used.limits.queued),
+        "Running": of(used.running, used.limits.running),
+        "Stored": of(used.bytes, used.limits.bytes, size),
+        "Of that in Redis": of(used.redis_bytes, used.limits.redis_bytes, size),
+        "Solver time": f"{used.solver_seconds:,.1f} s; up to {used.limits.job_seconds:g} s a job",
+    }
+    show(used.model_dump(), lines, as_json=as_json)
 
 
 @contextlib.contextmanager
@@ -247,6 +272,7 @@ def _show_job(job: Job, as_json: bool) -> None:
     elif info.ahead is not None:
         lines["Ahead of it"] = info.ahead
         lines["Workers"] = None if info.worker_alive else "none is running; the job waits for one"
+        lines["Waiting for"] = _HINDRANCES.get(info.waiting_for or "", info.waiting_for)
     elif info.progress:
         lines["Progress"] = in_words(info.progress)
     lines["Error"] = info.error and info.error.detail

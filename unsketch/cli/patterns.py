@@ -16,7 +16,7 @@ from unsketch.compute.arrays import Array
 from unsketch.display.progress import counting
 from unsketch.errors import InvalidInputError
 from unsketch.files.formats import WRITERS
-from unsketch.files.tensors import Output
+from unsketch.files.output import Output
 from unsketch.sensing.display_order import Showing
 from unsketch.sensing.operator import Operator
 from unsketch.spec import Origin
@@ -64,7 +64,9 @@ def _write_tensor(path: Path, showing: Showing, batches: Iterator[Array]) -> Non
         file.writelines(batch.tobytes() for batch in batches)
 
     axes = ("time", "y", "x") if len(showing.shape) == 3 else None
-    Output(path, showing.shape, Origin(axes=axes, dtype=showing.dtype.name)).write(send_npy)
+    output = Output(path, showing.shape, Origin(axes=axes, dtype=showing.dtype.name))
+    output.check_path()
+    output.write(send_npy)
 
 
 def _write_pictures(folder: Path, showing: Showing, batches: Iterator[Array]) -> None:

@@ -4,13 +4,14 @@ import json
 import signal
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
 
 from unsketch import errors
+from unsketch.spec import JobInfo
 
 _EXIT_CODES: list[tuple[type[Exception], int]] = [
     (errors.InvalidInputError, 2),
@@ -85,3 +86,24 @@ def show(document: Mapping[str, Any], lines: Mapping[str, object], *, as_json: b
     for name, value in lines.items():
         if value is not None:
             print(f"{name:<{width}}  {printable(str(value))}")
+
+
+def show_jobs(jobs: Sequence[JobInfo], tenants: Sequence[str] = (), *, as_json: bool) -> None:
+    if as_json:
+        documents = [info.model_dump(mode="json") for info in jobs]
+        for document, tenant in zip(documents, tenants, strict=False):
+            document["tenant"] = tenant
+        print(json.dumps({"jobs": documents}))
+        return
+    width = max(map(len, ["TENANT", *tenants]))
+    names = (
+        [f"{name:<{width}}  " for name in ["TENANT", *tenants]]
+        if tenants
+        else [""] * (len(jobs) + 1)
+    )
+    print(f"{'ID':<32}  {names[0]}{'STATUS':<9}  {'CREATED':<16}  {'ERROR':<7}  LABEL")
+    for info, name in zip(jobs, names[1:], strict=True):
+        error = f"{info.report.estimated_error:.2g}" if info.report else ""
+        created = f"{info.created_at.astimezone():%Y-%m-%d %H:%M}"
+        line = f"{info.id}  {name}{info.status:<9}  {created}  {error:<7}  {info.label or ''}"
+        print(printable(line).rstrip())

@@ -8,6 +8,7 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
+from itertools import filterfalse
 from typing import Any, Self
 
 import httpx2
@@ -22,12 +23,26 @@ from unsketch.jobs.recovery import RankLike, as_readings, job_spec, rank_documen
 from unsketch.jobs.result import Result
 from unsketch.operators import Calibration
 from unsketch.sensing.operator import Operator
-from unsketch.spec import CalibrationInfo, JobInfo, JobPage, JobSpec, Plan, PlanRequest, Status
+from unsketch.spec import (
+    CalibrationInfo,
+    JobInfo,
+    JobPage,
+    Plan,
+    PlanRequest,
+    Status,
+    Usage,
+)
 from unsketch.spec.validation import parse
 
 DEFAULT_URL = "http://127.0.0.1:8000"
+_LONGEST_SOURCE = 500
+_GLANCE_SECONDS = 0.5
 _MARGIN = timedelta(minutes=10)
 """A calibration must not expire while the job that names it is being sent."""
+
+
+def _ends(jobs: Iterable[Job]) -> dict[Job, datetime]:
+    return {job: job.info.finished_at for job in jobs if job.info.finished_at}
 
 
 class Client:
@@ -76,33 +91,28 @@ class Client:
         label: str | None = None,
         solver: Mapping[str, Any] | None = None,
         idempotency_key: str | None = None,
+        origin: Mapping[str, Any] | None = None,
+        source: str | None = None,
         **options: Any,
     ) -> Job:
         """Queue a job. NaN or None among the measurements is a lost reading.
 
         `rank` is a Tucker rank such as (6, 7, 2), or {"cp": 3}; by default the solver chooses.
-        The fields of the HTTP API's `solver` may be given in `solver`, or as keywords.
+        The fields of the HTTP API's `solver` may be given in `solver`, or as keywords. `origin` is
+        that API's too, and `source` says in your own words where the readings are from.
         """
-        spec = job_spec(operator, rank, {**(solver or {}), **options}, label)
-        return self._submit(spec, measurements, operator._calibration, idempotency_key)
-
-    def _submit(
-        self,
-        spec: JobSpec,
-        measurements: ArrayLike,
-        calibration: Calibration | None,
-        idempotency_key: str | None = None,
-    ) -> Job:
+        spec = job_spec(operator, rank, {**(solver or {}), **options}, label, origin)
         key = idempotency_key or str(uuid.uuid4())
         if not (key.isascii() and key.isprintable() and key == key.strip()):
             raise InvalidInputError("An idempotency key is printable ASCII. Use a UUID, say.")
         upload = io.BytesIO()
         np.save(upload, as_readings(measurements))
-        if calibration:
-            self._provide(calibration)
+        if operator._calibration:
+            self._provide(operator._calibration)
         response = self._connection.request(
             "POST",
             "/v1/jobs",
+            params={"source": source[:_LONGEST_SOURCE]} if source else None,
             headers={"Idempotency-Key": key},
             data={"spec": spec.model_dump_json(exclude_unset=True)},
             files={"measurements": ("measurements.npy", upload.getvalue())},
@@ -119,22 +129,27 @@ class Client:
         self._connection.request("POST", "/v1/calibrations", files=files)
 
     def as_completed(self, jobs: Iterable[Job], timeout: float = DEFAULT_WAIT) -> Iterator[Job]:
-        """Yield each job once it has ended, in whatever way, the quick ones first."""
-        waiting, deadline = list(jobs), time.monotonic() + timeout
+        """Yield each job once it has ended, in whatever way, in the order in which they did."""
+        waiting = sorted(jobs, key=lambda job: job.info.created_at)
+        deadline = time.monotonic() + timeout
         while waiting:
-            try:
-                waiting[0].wait(min(1.0, deadline - time.monotonic()))
-            except WaitTimeoutError:
-                if time.monotonic() >= deadline:
-                    message = f"{len(waiting)} jobs have not ended after {timeout:g} s. They go on."
-                    raise WaitTimeoutError(message, waiting[0].id) from None
-                # One tenant's jobs start in order, so none behind a queued one can have ended.
-                for job in waiting[1:]:
-                    if job.refresh().status == "queued":
-                        break
-            ended = [job for job in waiting if job.info.finished_at]
-            waiting = [job for job in waiting if not job.info.finished_at]
-            yield from ended
+            if not _ends(waiting):
+                with contextlib.suppress(WaitTimeoutError):
+                    waiting[0].wait(min(_GLANCE_SECONDS, deadline - time.monotonic()))
+            # Only an end that was known before this look at the others can have none before it.
+            known = _ends(waiting)
+            for job in waiting:
+                # One tenant's jobs start in order, so none behind a queued one can have run.
+                if not job.info.finished_at and job.refresh().status == "queued":
+                    break
+            ends = _ends(waiting)
+            if not ends and time.monotonic() >= deadline:
+                message = f"{len(waiting)} jobs have not ended after {timeout:g} s. They go on."
+                raise WaitTimeoutError(message, waiting[0].id)
+            latest = max(known.values(), default=None)
+            due = sorted((j for j in ends if latest and ends[j] <= latest), key=ends.__getitem__)
+            yield from due
+            waiting = list(filterfalse(set(due).__contains__, waiting))
 
     def job(self, job_id: str) -> Job:
         """By its id, or by any start of that which no other job of this tenant has."""
@@ -160,6 +175,10 @@ class Client:
         request = parse(PlanRequest, {"operator": fields, "rank": rank_document(rank)})
         body = request.model_dump(mode="json")
         return answer(Plan, self._connection.request("POST", "/v1/plan", json=body))
+
+    def usage(self) -> Usage:
+        """This tenant's jobs, bytes and solver seconds, beside its limits."""
+        return answer(Usage, self._connection.request("GET", "/v1/usage"))
 
     def close(self) -> None:
         self._connection.close()

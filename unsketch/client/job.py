@@ -16,6 +16,7 @@ from unsketch.client.transport import Connection
 from unsketch.compute.arrays import Array
 from unsketch.display.progress import ProgressOption, reporting
 from unsketch.errors import (
+    InvalidInputError,
     JobCancelledError,
     JobFailedError,
     NotRecoveredError,
@@ -24,10 +25,10 @@ from unsketch.errors import (
     WaitTimeoutError,
 )
 from unsketch.files.atomic import replacing
+from unsketch.files.output import Output, origin_of
 from unsketch.files.results import OutputType, from_npz, model_from_npz
-from unsketch.files.tensors import Output
 from unsketch.jobs.result import Result
-from unsketch.spec import FINAL_STATUSES, Answer, JobInfo, Origin, Report, Status
+from unsketch.spec import FINAL_STATUSES, Answer, JobInfo, Report, Status
 
 DEFAULT_WAIT = 7200.0
 """Seconds: twice the run time that a server allows a job by default."""
@@ -126,32 +127,36 @@ class Job:
         slice: str = "",
         *,
         dtype: OutputType | None = None,
+        axes: Sequence[str] = (),
         timeout: float = DEFAULT_WAIT,
     ) -> Path:
-        """Wait, and write the tensor or a slice, whole or not at all, as the suffix says."""
-        self._save(self._output(Path(path), slice, dtype), timeout)
-        return Path(path)
+        """Wait, and write the tensor or a slice, whole or not at all, as the suffix says.
 
-    def _output(
-        self, path: Path, selection: str, dtype: OutputType | None, axes: Sequence[str] = ()
-    ) -> Output:
-        spec = self.info.spec
-        origin = Origin.model_validate(
-            {k: v for k, v in spec.get("origin", {}).items() if k in Origin.model_fields}
-        )
-        return Output(path, tuple(spec["operator"]["shape"]), origin, selection, dtype, axes)
-
-    def _save(self, output: Output, timeout: float) -> None:
+        `axes` say what each mode is, as in ("time", "y", "x"), where the job's `origin` does not.
+        """
+        shape = tuple(self.info.spec["operator"]["shape"])
+        output = Output(Path(path), shape, origin_of(self.info), slice, dtype, axes)
+        output.check_path()
         self._succeed(timeout)
-        query = {"slice": output.selection, "dtype": output.layout.dtype or "float64"}
+        query = {"slice": slice, "dtype": dtype or "float64"}
         output.write(partial(self._connection.download, f"{self._path}/result.npy", params=query))
+        return output.path
 
-    def _save_file(self, name: Literal["factors", "diagnostics"], path: Path) -> None:
-        """A job that was not recovered has diagnostics too."""
-        if name == "factors" or not self.report:
-            self._succeed(0)
-        with replacing(path) as file:
+    def download_npz(
+        self,
+        path: str | os.PathLike[str],
+        name: Literal["factors", "diagnostics"],
+        *,
+        timeout: float = DEFAULT_WAIT,
+    ) -> Path:
+        """Wait, and write one of these as it is stored. A job not recovered has diagnostics too."""
+        if name not in ("factors", "diagnostics"):
+            raise InvalidInputError('A job has "factors" and "diagnostics". Name one of them.')
+        if name == "factors" or not self.wait(timeout).report:
+            self._succeed(timeout)
+        with replacing(Path(path)) as file:
             self._connection.download(f"{self._path}/{name}.npz", file)
+        return Path(path)
 
     def cancel(self) -> Self:
         """Stop the job. Raises ServiceError if it has already succeeded or failed."""

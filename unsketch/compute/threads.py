@@ -6,8 +6,9 @@ order. So the answer does not depend on the number of threads.
 
 import contextlib
 import os
+import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
@@ -40,31 +41,50 @@ def using(count: int) -> Iterator[None]:
             _HELPERS.reset(token)
 
 
-def each(work: Callable[[_T], _R], pieces: Iterable[_T]) -> list[_R]:
+def each(
+    work: Callable[[_T], _R], pieces: Iterable[_T], after: Sequence[Sequence[int]] = ()
+) -> list[_R]:
     """`map`, on all threads. It stops between pieces when the time is up, or at an interrupt.
 
+    `after` may give, for each piece, the numbers of earlier ones that must have ended before it.
     Each thread takes the next piece by itself, as waking one for every piece would take longer
     than many pieces do.
     """
     waiting, results = deque(enumerate(pieces)), dict[int, _R]()
-
-    def drain() -> None:
-        token = _HELPERS.set(None)  # A piece that waited for other pieces could deadlock.
-        try:
-            for number, piece in iter(lambda: _next(waiting), None):
-                results[number] = _checked(work, piece)
-        finally:
-            waiting.clear()
-            _HELPERS.reset(token)
-
     if len(waiting) < 2 or (helpers := _HELPERS.get()) is None:
         return [_checked(work, piece) for _, piece in waiting]
+    progress, failed = threading.Condition(), threading.Event()
+
+    def may_start(number: int) -> bool:
+        with progress:
+            progress.wait_for(lambda: failed.is_set() or all(k in results for k in after[number]))
+        return not failed.is_set()
+
+    def drain() -> None:
+        token = _HELPERS.set(None)  # A piece that shared out work of its own could deadlock.
+        try:
+            for number, piece in iter(lambda: _next(waiting), None):
+                if not after or may_start(number):
+                    results[number] = _checked(work, piece)
+                    with progress:
+                        progress.notify_all()
+        except BaseException:
+            waiting.clear()
+            with progress:
+                failed.set()
+                progress.notify_all()
+            raise
+        finally:
+            _HELPERS.reset(token)
+
     pool, count = helpers
     started = [pool.submit(copy_context().run, drain) for _ in range(min(count, len(waiting) - 1))]
     try:
         drain()
     finally:
-        wait(started)  # None may write into an array once its owner has moved on.
+        # None may write into an array once its owner has moved on.
+        started = [helper for helper in started if not helper.cancel()]
+        wait(started)
     for helper in started:
         helper.result()
     return [results[number] for number in range(len(results))]

@@ -2,17 +2,20 @@
 
 import json
 import re
+from codecs import BOM_UTF8
 from typing import Any
 
 import numpy as np
 
 from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
+from unsketch.files.decoding import as_utf8
 from unsketch.files.stored import Limits, quoted
 from unsketch.jobs.recovery import as_readings
 
 MAX_DEPTH = 16
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_TEXT = re.compile(_STRING.pattern.encode(), re.DOTALL)
 _NOT_BRACKETS = re.compile(r"[^\[\]{}]+")
 
 
@@ -23,6 +26,23 @@ def dumps(document: Any) -> str:
 def check_size(data: bytes, limits: Limits) -> None:
     """Parsed, each value takes some hundred bytes, so they are counted first."""
     limits.check_cells(max(data.count(b","), data.count(b"[") + data.count(b"{")))
+
+
+def document(data: bytes, limits: Limits, max_depth: int, most_text: int) -> Any:
+    """A request's. One emoji would make all of it four bytes a letter, so text is judged first."""
+    check_size(data, limits)
+    data = as_utf8(data) if len(data) <= most_text or 0 in data[:4] else data.removeprefix(BOM_UTF8)
+    if len(data) <= most_text:
+        return loads(data.decode(), max_depth)
+    if any(text.end() - text.start() > most_text for text in _TEXT.finditer(data)):
+        raise InvalidInputError(f"The JSON holds a text of over {most_text} bytes. Shorten it.")
+    if len(data.translate(None, bytes(range(128)))) > most_text:
+        raise InvalidInputError(f"The JSON has over {most_text} bytes of text. Shorten that.")
+    if not data.isascii():
+        data = re.sub(
+            rb"[\x80-\xff]+", lambda run: dumps(as_utf8(run[0]).decode())[1:-1].encode(), data
+        )
+    return loads(data.decode(), max_depth)
 
 
 def loads(content: str, max_depth: int = MAX_DEPTH) -> Any:

@@ -1,5 +1,6 @@
 """What a tensor's modes mean, and all else that its file needs to open as its source did."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from unsketch.compute.arrays import Array, Shape, slabs
 from unsketch.errors import InvalidInputError
 from unsketch.spec import Origin
+from unsketch.spec.validation import parse
 
 _SLAB_ENTRIES = 1 << 20
 _OVERSHOOT = 0.25
@@ -24,9 +26,7 @@ class Layout:
 
     @property
     def picture_axes(self) -> tuple[str, ...]:
-        """The source's, unless a slice has left them no picture."""
-        axes = self.origin.axes or ()
-        return axes if {"x", "y"} <= {*axes} else guessed_axes(self.shape)
+        return picture_axes(self.shape, self.origin.axes)
 
     @property
     def stored_dtype(self) -> str:
@@ -62,7 +62,21 @@ def arranged(tensor: Array, order: list[int]) -> Array:
     return tensor.transpose([*order, *rest]).squeeze(tuple(range(len(order), tensor.ndim)))
 
 
-def guessed_axes(shape: Shape) -> tuple[str, ...]:
+def with_axes(origin: Origin | None, axes: Sequence[str], shape: Shape) -> Origin | None:
+    """The user's word on the modes counts before the file's."""
+    if axes:
+        origin = parse(Origin, {**(origin.model_dump() if origin else {}), "axes": axes}, "/origin")
+    if origin and (problem := origin.mismatch(shape)):
+        raise InvalidInputError(problem)
+    return origin
+
+
+def picture_axes(shape: Shape, named: Sequence[str] | None) -> tuple[str, ...]:
+    """The source's, unless they hold no picture, as after some slices."""
+    return tuple(named) if named and {"x", "y"} <= {*named} else _guessed_axes(shape)
+
+
+def _guessed_axes(shape: Shape) -> tuple[str, ...]:
     """Three entries are colours. Time is first or last, whichever leaves the squarer picture."""
     axes = ["other"] * len(shape)
     long = [k for k, size in enumerate(shape) if size > 1]

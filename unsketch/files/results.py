@@ -55,6 +55,11 @@ def parse_slice(text: str, shape: Shape) -> list[int | slice]:
     return [_entry(part, size) for part, size in zip(parts, shape, strict=True)]
 
 
+def sliced_shape(text: str, shape: Shape) -> Shape:
+    pairs = zip(shape, parse_slice(text, shape), strict=True)
+    return tuple(len(range(size)[entry]) for size, entry in pairs if isinstance(entry, slice))
+
+
 def _entry(text: str, size: int) -> int | slice:
     if match := _RANGE.fullmatch(text):
         entry = slice(*(bound and int(bound) for bound in match.groups()))
@@ -78,8 +83,7 @@ class Selection:
         ]
         self.extents: Shape = tuple(map(len, self._ranges))
         """With all of the model's modes."""
-        pairs = zip(self.extents, entries, strict=True)
-        self.shape: Shape = tuple(size for size, e in pairs if isinstance(e, slice))
+        self.shape = sliced_shape(text, model.shape)
         """Without the modes that are indexed away."""
 
     def part(self, box: Box) -> LowRank:

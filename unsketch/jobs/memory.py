@@ -1,14 +1,14 @@
-"""An upper estimate of a solve's peak memory, made before anything is allocated.
+"""Upper estimates of a solve's peak memory and of its result, made before anything is allocated.
 
-`python -m benchmarks.memory` compares it with measured peaks.
+`python -m benchmarks.memory` compares the first with measured peaks.
 """
 
 import math
 
 from unsketch.compute.arrays import Shape
-from unsketch.lowrank import LowRank, Ranks
+from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.operators import Instrument
-from unsketch.spec import Method
+from unsketch.spec import Method, SolverSpec
 
 DIRECT_SOLVE_WORK = 2e9
 """A Jacobian is written out only while (rows) * (columns)^2 is below this."""
@@ -59,6 +59,27 @@ def _fitting_bytes(shape: Shape, form: type[LowRank], ranks: Ranks, count: int) 
         count * sum(shape) ** 2 <= DIRECT_SOLVE_WORK or count * max(shape) <= DESIGN_ENTRIES
     )
     return total + _WRITTEN_OUT * is_written
+
+
+def result_bytes(
+    instrument: Instrument,
+    form: type[LowRank],
+    ranks: Ranks | None,
+    count: int,
+    solver: SolverSpec,
+    spare_bytes: int,
+) -> int:
+    """An upper estimate of the factors' size."""
+    shape = instrument.shape
+    if ranks:
+        core = math.prod(ranks) if form is Tucker else ranks[0]
+        return 8 * (core + sum(n * r for n, r in zip(shape, ranks, strict=True)))
+    # A chosen rank has fewer free parameters than there are readings.
+    entries = min(2 * count, (len(shape) + 1) * math.prod(shape))
+    if form is Tucker and solver.method == "auto" and solver.detail is not False:
+        core = most_detail_entries(instrument, count * (not solver.detail), spare_bytes)
+        entries = max(entries, core + sum(n * min(n, core // n) for n in shape))
+    return 8 * entries
 
 
 def most_detail_entries(instrument: Instrument, count: int, spare_bytes: int) -> int:

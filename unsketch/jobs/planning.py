@@ -4,12 +4,12 @@ import math
 
 from unsketch.compute.arrays import Shape
 from unsketch.errors import invalid
-from unsketch.jobs.memory import estimate_bytes
+from unsketch.jobs.memory import estimate_bytes, result_bytes
 from unsketch.jobs.recovery import resolve_rank
 from unsketch.lowrank import LowRank, Ranks, Tucker
 from unsketch.operators import Instrument, instrument_of
 from unsketch.operators.random import KINDS
-from unsketch.spec import Kind, Plan, PlanRequest
+from unsketch.spec import Kind, Plan, PlanRequest, SolverSpec
 
 _FRESH_MARGIN = 1.5
 
@@ -60,7 +60,8 @@ def _alone(kind: Kind, shape: Shape, dof: int) -> float:
 
 def _past(ratio: float) -> float:
     """A soft step at 1."""
-    return ratio**4 / (ratio**4 + 1)
+    power = min(ratio, 1e6) ** 4
+    return power / (power + 1)
 
 
 def make_plan(request: PlanRequest) -> Plan:
@@ -94,6 +95,19 @@ def planned(request: PlanRequest) -> tuple[Plan, int, int]:
         memory_bytes=least + instrument.held_bytes(rows)[1],
     )
     return plan, count * instrument.readings_per_pattern, least
+
+
+def planned_result_bytes(request: PlanRequest, count: int, memory_limit: int) -> tuple[int, int]:
+    """With the plan's rank given, and with the solver left to choose one."""
+    instrument = instrument_of(request.operator)
+    form, ranks = resolve_rank(request.rank, instrument.shape)
+    spare = memory_limit - estimate_bytes(
+        instrument, form, (1,) * len(instrument.shape), count, "auto"
+    )
+    given, chosen = (
+        result_bytes(instrument, form, r, count, SolverSpec(), spare) for r in (ranks, None)
+    )
+    return given, chosen
 
 
 def recommended_patterns(instrument: Instrument, form: type[LowRank], ranks: Ranks) -> int:

@@ -1,6 +1,5 @@
 """A job's spec and measurements, checked against each other."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from unsketch.compute.arrays import REAL_KINDS, Array, Shape
 from unsketch.errors import invalid
-from unsketch.jobs.memory import estimate_bytes, most_detail_entries
-from unsketch.lowrank import FORMATS, LowRank, Ranks, Tucker
+from unsketch.jobs.memory import estimate_bytes, result_bytes
+from unsketch.lowrank import FORMATS, LowRank, Ranks
 from unsketch.operators import Calibration, Instrument, instrument_of
 from unsketch.sensing.operator import Operator
 from unsketch.spec import JobSpec, RankSpec, SolverSpec
@@ -82,20 +81,10 @@ class Recovery:
         return estimate_bytes(self.instrument, self.form, ranks, self.count, method, detail_entries)
 
     def result_bytes(self, memory_limit: int) -> int:
-        """An upper estimate of the factors' size."""
-        operator, solver = self.spec.operator, self.spec.solver
-        shape, size = operator.shape, math.prod(operator.shape)
-        if self.ranks:
-            core = math.prod(self.ranks) if self.form is Tucker else self.ranks[0]
-            return 8 * (core + sum(n * r for n, r in zip(shape, self.ranks, strict=True)))
-        # A chosen rank has fewer free parameters than there are readings.
-        entries = min(2 * self.count, (len(shape) + 1) * size)
-        if self.form is Tucker and solver.method == "auto" and solver.detail is not False:
-            spare, count = memory_limit - self.memory_bytes(), self.count * (not solver.detail)
-            core = most_detail_entries(self.instrument, count, spare)
-            factors = sum(n * min(n, core // n) for n in shape)
-            entries = max(entries, core + factors)
-        return 8 * entries
+        spare = memory_limit - self.memory_bytes()
+        return result_bytes(
+            self.instrument, self.form, self.ranks, self.count, self.spec.solver, spare
+        )
 
 
 def check_choices(instrument: Instrument, rank: RankSpec, solver: SolverSpec) -> None:
@@ -154,10 +143,14 @@ def rank_document(rank: RankLike) -> dict[str, Any]:
 
 
 def job_spec(
-    operator: Operator, rank: RankLike, solver: Mapping[str, Any], label: str | None = None
+    operator: Operator,
+    rank: RankLike,
+    solver: Mapping[str, Any],
+    label: str | None = None,
+    origin: Mapping[str, Any] | None = None,
 ) -> JobSpec:
     """The spec that the arguments of `recover` stand for."""
     if not isinstance(operator, Operator):
         raise invalid("/operator", "Give an Operator first, and the measurements second.")
     document = {"operator": operator._spec, "rank": rank_document(rank), "solver": solver}
-    return parse(JobSpec, {**document, "label": label})
+    return parse(JobSpec, {**document, "label": label, "origin": origin or None})

@@ -8,11 +8,13 @@ from unsketch.spec.answers import (
     FieldProblem,
     JobInfo,
     JobPage,
+    Limits,
     Plan,
     Problem,
     Progress,
     Report,
     Status,
+    Usage,
     Verdict,
 )
 from unsketch.spec.fields import Request
@@ -42,6 +44,7 @@ __all__ = [
     "JobPage",
     "JobSpec",
     "Kind",
+    "Limits",
     "Method",
     "OperatorSpec",
     "Order",
@@ -56,5 +59,6 @@ __all__ = [
     "Request",
     "SolverSpec",
     "Status",
+    "Usage",
     "Verdict",
 ]

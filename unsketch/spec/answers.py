@@ -65,6 +65,12 @@ class JobInfo(Answer):
     attempts: int = 0
     ahead: int | None = Field(None, description="While queued: the jobs due to start before it.")
     worker_alive: bool | None = Field(None, description="While queued: whether any worker runs.")
+    waiting_for: str | None = Field(
+        None,
+        description='While queued, besides a worker: "room" in the store, the end of the '
+        'tenant\'s "own jobs", or the operator\'s "resume".',
+    )
+    axes: list[str] = Field([], description="What each mode is: as `spec.origin` says, or a guess.")
     source: str | None = Field(None, description="What was read from the uploaded file.")
     created_at: datetime
     started_at: datetime | None = None
@@ -94,6 +100,28 @@ class CalibrationInfo(Answer):
 
 class CalibrationList(Answer):
     calibrations: list[CalibrationInfo]
+
+
+class Limits(Answer):
+    """A tenant's. Null is no limit."""
+
+    queued: int
+    running: int | None
+    bytes: int | None
+    redis_bytes: int | None
+    job_seconds: float = Field(description="For one job.")
+
+
+class Usage(Answer):
+    """What a tenant has taken of the server."""
+
+    tenant: str
+    queued: int
+    running: int
+    bytes: int = Field(description="Held by its jobs and calibrations, or reserved for results.")
+    redis_bytes: int = Field(description="The part of that which is in Redis' memory.")
+    solver_seconds: float = Field(description="Of all its jobs that have ended, deleted ones too.")
+    limits: Limits
 
 
 class Plan(Answer):

@@ -136,6 +136,9 @@ class Origin(Request):
     """What the tensor's own file said of it. It is only kept, for the result's file."""
 
     axes: tuple[Axis, ...] | None = Field(None, max_length=8, description="What each mode is.")
+    suffix: Annotated[str, Field(pattern=r"^(\.[a-z0-9]{1,8}){1,2}$")] | None = Field(
+        None, description="That of a file in the source's format, such as .mp4."
+    )
     dtype: Annotated[str, Field(pattern="^(u?int(8|16|32|64)|float(16|32|64))$")] | None = None
     frame_rate: _Scale | None = Field(None, description="Per second, along `time`.")
     spacing: tuple[_Scale, ...] | None = Field(None, max_length=8, description="Along each mode.")

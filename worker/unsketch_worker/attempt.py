@@ -2,24 +2,31 @@
 
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
+from concurrent.futures import wait
 from functools import partial
 from typing import TypeVar
 
 from redis import RedisError
 
 from unsketch.spec import Status
+from unsketch_worker.blobs import DamagedError, StorageError
 from unsketch_worker.horse import Horse, HorseDiedError
+from unsketch_worker.processes import in_a_thread
 from unsketch_worker.store import payloads
-from unsketch_worker.store.leases import Lease
-from unsketch_worker.store.records import Assignment, NewerFormatError, failure
+from unsketch_worker.store.leases import Lease, ResultWriter
+from unsketch_worker.store.records import DAMAGED, Assignment, NewerFormatError, failure
+from unsketch_worker.store.storage import GoneError, Stored
 
 _T = TypeVar("_T")
 
 _TICK_SECONDS = 0.2
 """How often the lease is renewed, which is also how a cancellation is noticed."""
 _SLACK_SECONDS = 5
+_READING_SECONDS = 15
+"""If the blob store is away for longer, the job goes back: another worker may reach it."""
 
 _log = logging.getLogger("unsketch.worker")
 
@@ -49,7 +56,9 @@ class Attempt:
                 self._insist(self._lease.hand_back)
                 time.sleep(1)  # Leaves the job to a newer worker.
                 return
-            if assignment is not None and self._solve(assignment):
+            if assignment is None:
+                time.sleep(_TICK_SECONDS)  # What is queued may not start yet.
+            elif self._solve(assignment):
                 self._publish()
 
     def _solve(self, assignment: Assignment) -> bool:
@@ -62,6 +71,10 @@ class Attempt:
             self._note(logging.WARNING, "work horse died", exit_status=self._horse.replace())
             self._insist(self._lease.report_crash)
             return False
+        except DamagedError as error:
+            self._horse.replace()
+            self._note(logging.ERROR, f"the job's data is damaged: {error}")
+            self._fields = {"status": b"failed", "error": DAMAGED.model_dump_json().encode()}
         except BaseException:
             # Or it would answer the next job with this one's result.
             (self._horse.kill if self._stopping() else self._horse.replace)()
@@ -69,17 +82,24 @@ class Attempt:
         return True
 
     def _feed(self, assignment: Assignment) -> None:
-        self._horse.begin(assignment)
-        self._pass_on(self._lease.job_id, "measurements", assignment.measurements_bytes, first=1)
-        self._pass_on(assignment.calibration, "calibration", assignment.calibration_bytes, first=0)
+        self._horse.begin(assignment, *(payload.size for payload in self._lease.inputs))
+        for payload in self._lease.inputs:
+            start = 0
+            while start < payload.size:
+                data = payload.at_hand or self._fetched(payload, start)
+                for piece in payloads.pieces(data):
+                    self._tick()
+                    self._horse.send(piece)
+                start += len(data)
 
-    def _pass_on(self, record_id: str, name: payloads.Name, size: int, first: int) -> None:
-        for number in range(first, payloads.piece_count(size)):
-            self._tick()
-            piece = self._insist(partial(self._lease.piece, record_id, name, number))
-            if piece is None:
-                raise self._over("job stopped: no longer ours")
-            self._horse.send(piece)
+    def _fetched(self, payload: Stored, start: int) -> bytes:
+        try:
+            return self._aside(partial(payload.some, start, payload.size), _READING_SECONDS)
+        except GoneError:
+            raise self._over("job stopped: no longer ours") from None
+        except StorageError:
+            self._insist(self._lease.hand_back)
+            raise self._over("job handed back") from None
 
     def _watch(self, assignment: Assignment) -> None:
         started = time.monotonic()
@@ -124,16 +144,34 @@ class Attempt:
             self._note(logging.ERROR, "solver failed", exception=trace.decode())
             self._fields.pop("report", None)
             self._results.clear()
+        writer = ResultWriter(self._lease, self._aside)
         outcome: bytes | None = b"incomplete"
         while outcome == b"incomplete":
-            for name, pieces in self._results.items():
-                for number in range(1, len(pieces)):
-                    self._tick()
-                    self._insist(partial(self._lease.put, name, number, pieces[number]))
-            outcome = self._insist(partial(self._lease.finish, status, self._fields, self._results))
+            self._lease.blobs.clear()
+            written = [writer.write(name, pieces) for name, pieces in self._results.items()]
+            outcome = self._insist(partial(self._lease.finish, status, self._fields, written))
         if outcome is None:
             raise self._over("result dropped: the job is no longer this attempt's")
         self._note(logging.INFO, "job ended", status=status)
+
+    def _aside(self, call: Callable[[], _T], patience: float = math.inf) -> _T:
+        """Repeat until its store answers. That may hang, so this thread keeps the lease."""
+        give_up, complained = time.monotonic() + patience, False
+        while True:
+            self._tick()
+            outcome = in_a_thread(call)
+            while not wait([outcome], _TICK_SECONDS).done:
+                self._tick()
+            try:
+                return outcome.result()
+            except (StorageError, RedisError) as error:
+                if isinstance(error, StorageError) and time.monotonic() > give_up:
+                    raise
+                if not complained:
+                    which = "Redis" if isinstance(error, RedisError) else "the blob store"
+                    self._note(logging.WARNING, f"waiting for {which}", error=str(error))
+                complained = True
+            time.sleep(_TICK_SECONDS)
 
     def _insist(self, call: Callable[[], _T]) -> _T:
         """Repeat until Redis answers. A worker told to stop gives up, and the lease runs out."""

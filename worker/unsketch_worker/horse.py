@@ -61,13 +61,11 @@ class Horse:
             self.replace()
         return self._ready
 
-    def begin(self, assignment: Assignment) -> None:
-        """The later pieces of the measurements are to be sent next, and then the calibration's."""
+    def begin(self, assignment: Assignment, measurements: int, calibration: int = 0) -> None:
+        """So many bytes of each are to be sent next, in pieces."""
         terms = (assignment.memory_limit, assignment.time_limit, assignment.packing)
-        sizes = (assignment.measurements_bytes, assignment.calibration_bytes)
-        self.send(" ".join(map(str, (*terms, *sizes))).encode())
+        self.send(" ".join(map(str, (*terms, measurements, calibration))).encode())
         self.send(assignment.spec)
-        self.send(assignment.first_piece)
 
     def send(self, part: bytes) -> None:
         try:

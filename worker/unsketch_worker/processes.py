@@ -9,8 +9,12 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
 from pathlib import Path
+from typing import TypeVar
+
+_T = TypeVar("_T")
 
 
 def start_module(
@@ -42,6 +46,20 @@ def be_expendable() -> None:
         signal.signal(number, signal.SIG_IGN)
     with contextlib.suppress(OSError):  # When memory runs out, Linux should kill this first.
         Path("/proc/self/oom_score_adj").write_text("1000")
+
+
+def in_a_thread(call: Callable[[], _T]) -> Future[_T]:
+    """Unlike an executor's, it cannot keep the process from ending if the call hangs."""
+    outcome: Future[_T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome
 
 
 def reap(child: subprocess.Popen[bytes], patience: float = 0) -> int:

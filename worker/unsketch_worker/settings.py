@@ -1,12 +1,23 @@
 """A worker's settings, each from the environment variable UNSKETCH_<NAME>."""
 
+from pathlib import Path
 from typing import Literal
+from urllib.parse import unquote, urlsplit
 
-from pydantic import Field, SecretStr, field_validator
+from pydantic import ByteSize, Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 from redis import RedisError
 
+from unsketch_worker import blobs
 from unsketch_worker.store.connection import check_url
+from unsketch_worker.store.storage import Addresses
+
+EMBEDDED_LOCK = "store.lock"
+"""The file by which the embedded server's folder is known."""
+
+
+def blobs_beside(data_dir: Path) -> str:
+    return (data_dir.expanduser().resolve() / "blobs").as_uri()
 
 
 class WorkerSettings(BaseSettings):
@@ -14,6 +25,9 @@ class WorkerSettings(BaseSettings):
 
     redis_url: SecretStr | None = None
     """Unset, `serve` starts an embedded server."""
+    storage_url: str | None = None
+    """Unset, bulk data goes to the embedded server's folder, or stays in your own Redis."""
+    min_free_disk: ByteSize = ByteSize(256 << 20)
     lease_seconds: float = Field(10, ge=0.5, le=3600)
     """How long a worker may be silent before its job goes to another."""
     grace_seconds: float = Field(0, ge=0, allow_inf_nan=False)
@@ -47,6 +61,22 @@ class WorkerSettings(BaseSettings):
                 "password percent-encoded"
             ) from None
         return url
+
+    @field_validator("storage_url")
+    @classmethod
+    def _is_storage_url(cls, url: str | None) -> str | None:
+        if url:
+            blobs.check_url(url)
+        return url
+
+    @property
+    def addresses(self) -> Addresses:
+        """A process that is pointed at an embedded server's socket finds that one's blobs too."""
+        parts, url = urlsplit(self.store_url), self.storage_url
+        folder = Path(unquote(parts.path)).parent
+        if not url and parts.scheme == "unix" and (folder / EMBEDDED_LOCK).exists():
+            url = blobs_beside(folder)
+        return Addresses(self.store_url, url, self.min_free_disk)
 
     @property
     def store_url(self) -> str:

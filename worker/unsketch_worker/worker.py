@@ -16,7 +16,8 @@ from types import FrameType
 from typing import Any
 
 from redis import RedisError
-from rq import Queue, worker_registration
+from redis.exceptions import OutOfMemoryError
+from rq import Queue
 from rq.exceptions import StopRequested
 from rq.job import Job
 from rq.serializers import JSONSerializer
@@ -28,7 +29,7 @@ from unsketch.errors import UnsketchError
 from unsketch_worker.attempt import Attempt
 from unsketch_worker.horse import Horse
 from unsketch_worker.settings import WorkerSettings
-from unsketch_worker.store import rights
+from unsketch_worker.store import readiness
 from unsketch_worker.store.connection import PATIENCE_SECONDS
 from unsketch_worker.store.leases import Lease, WorkerStore
 from unsketch_worker.store.script import RECONCILE_SECONDS
@@ -82,11 +83,24 @@ class _Worker(BaseWorker):
         return PATIENCE_SECONDS
 
     def execute_job(self, job: Job, queue: Queue) -> None:
+        self._attempt(job.id)
+
+    def dequeue_job_and_maintain_ttl(
+        self, timeout: int | None, max_idle_time: int | None = None
+    ) -> tuple[Job, Queue] | None:
+        """A Redis that is past its `maxmemory` refuses RQ's pop, and only work makes room."""
+        while True:
+            try:
+                return super().dequeue_job_and_maintain_ttl(timeout, max_idle_time)
+            except OutOfMemoryError:
+                self._attempt("")
+
+    def _attempt(self, popped: str) -> None:
         # A job that is popped but not claimed is queued again by the next reconciliation.
         while not self._horse.is_ready(timeout=0.2):
             self.heartbeat()
         self.set_state(WorkerStatus.BUSY)
-        lease = Lease(self._store, job.id)
+        lease = Lease(self._store, popped)
         Attempt(lease, self._horse, self._stop.is_due, self._beat).run()
 
     def set_state(self, state: str, pipeline: Any = None) -> None:
@@ -100,12 +114,11 @@ class _Worker(BaseWorker):
 
     def _beat(self) -> None:
         if time.monotonic() - self._last_beat >= _PRESENCE_SECONDS / 5:
-            with self.connection.pipeline() as pipeline:
-                # After an outage the worker's entry may have expired, so it is written in full.
-                pipeline.hset(self.key, mapping={**self.serialize(), "state": self._state})
-                worker_registration.register(self, pipeline)
-                super().heartbeat(_PRESENCE_SECONDS, pipeline)
-                pipeline.execute()
+            self.last_heartbeat = now()
+            # After an outage the worker's entry may have expired, so it is written in full.
+            fields = {**self.serialize(), "state": self._state}.items()
+            entry = (part for field in fields for part in field)
+            self._store.transition("present", self.key, _PRESENCE_SECONDS, *entry)
             self._last_beat = time.monotonic()
 
     def run_maintenance_tasks(self) -> None:
@@ -116,6 +129,16 @@ class _Worker(BaseWorker):
     def _install_signal_handlers(self) -> None:
         """`run` has installed one that outlives this object."""
 
+    def register_birth(self) -> None:
+        self.birth_date = now()
+        self._beat()
+
+    def register_death(self) -> None:
+        self._store.transition("absent", self.key)
+
+    def check_for_suspension(self, burst: bool) -> None:
+        """`rq suspend` is for other queues. `unsketch-server pause` shows in every waiting job."""
+
     def subscribe(self) -> None:
         """No RQ commands are taken: a cancellation is in the record, where it cannot be missed."""
 
@@ -125,7 +148,7 @@ def run(settings: WorkerSettings, on_ready: Callable[[], None] = lambda: None) -
     stop = _StopSignal(settings.grace_seconds)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop.handle)
-    store = WorkerStore(settings.store_url, settings.lease_seconds)
+    store = WorkerStore(settings.addresses, settings.lease_seconds)
     horse, has_rights = (
         Horse(settings.blas_threads, settings.worker_threads or usable_cores()),
         False,
@@ -140,7 +163,7 @@ def run(settings: WorkerSettings, on_ready: Callable[[], None] = lambda: None) -
                 )
             if not horse.is_ready(timeout=0.2):
                 continue
-            has_rights = has_rights or rights.check(settings.store_url)
+            has_rights = has_rights or readiness.check(settings.addresses)
             on_ready()
             try:
                 if not has_rights:
@@ -159,7 +182,7 @@ def run(settings: WorkerSettings, on_ready: Callable[[], None] = lambda: None) -
 
 def is_alive_here(settings: WorkerSettings) -> bool:
     """Whether a worker on this host, or in this container, has a current heartbeat."""
-    store = WorkerStore(settings.store_url, settings.lease_seconds)
+    store = WorkerStore(settings.addresses, settings.lease_seconds)
     try:
         hosts = [store.redis.hget(key, "hostname") for key in _Worker.all_keys(queue=store.queue)]
     except RedisError:

@@ -15,7 +15,7 @@ from unsketch.spec import JobSpec, PlanRequest, Problem
 from unsketch_service.web import forwarding
 
 _REFERENCE = "#/components/schemas/{model}"
-_LINKS = ("self", "events", "cancel", "result", "factors", "diagnostics", "preview")
+_LINKS = ("self", "events", "cancel", "result", "as_source", "factors", "diagnostics", "preview")
 _CALIBRATION = {
     "type": "string",
     "format": "binary",

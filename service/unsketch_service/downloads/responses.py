@@ -1,41 +1,55 @@
 """Sending what never changes: ETags, ranges, and stored payloads as files."""
 
-import asyncio
 import hashlib
 import io
+import itertools
 import re
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from fastapi import HTTPException, Request, Response
 from fastapi.responses import StreamingResponse
+from starlette.concurrency import run_in_threadpool
 
-from unsketch_worker.store.intake import Payload
-from unsketch_worker.store.payloads import PIECE_BYTES, piece_count
+from unsketch.spec import JobInfo
+from unsketch_worker.store.storage import Stored
 
 BINARY = "application/octet-stream"
 _RANGE = re.compile(r"bytes=(\d{0,18})-(\d{0,18})", re.ASCII | re.IGNORECASE)
+_CHECKED_AHEAD = 256 << 20
+"""Damage further into a download breaks that off, and is reported to the request for the rest."""
 
-Content = bytes | Iterator[bytes] | AsyncIterator[bytes]
+Content = bytes | Iterator[bytes]
 
 
-def headers(request: Request, job_id: str, *variant: object) -> dict[str, str]:
-    """A result never changes, so its address makes its ETag. A current one ends the request."""
+def headers(request: Request, job: JobInfo, *variant: object, weak: bool = False) -> dict[str, str]:
+    """Those of a file of the job's. A condition that decides the answer ends the request.
+
+    A job from a backup may run again, to other bytes. So the tag names the run, by when it ended.
+    """
     name = request.scope["path"].rpartition("/")[2]
-    tag = f'"{hashlib.sha256(repr((job_id, name, variant)).encode()).hexdigest()[:32]}"'
-    found = {"ETag": tag, "Cache-Control": "private, no-cache"}
-    known = ",".join(request.headers.getlist("if-none-match"))
-    if tag in known or known == "*":
+    content = f"{job.id} {job.finished_at} {name} {variant!r}"
+    tag = f'"{hashlib.sha256(content.encode()).hexdigest()[:32]}"'
+    found = {"ETag": "W/" * weak + tag, "Cache-Control": "private, no-cache"}
+    required, known = (
+        {part.strip() for line in request.headers.getlist(name) for part in line.split(",")}
+        for name in ("if-match", "if-none-match")
+    )
+    if required and "*" not in required and (weak or tag not in required):
+        raise HTTPException(412, "The file is not the one in If-Match. Download it from the start.")
+    if known & {"*", tag, f"W/{tag}"}:
         raise HTTPException(304, headers=found)
-    disposition = "inline" if name.endswith(".png") else "attachment"
-    return {**found, "Content-Disposition": f'{disposition}; filename="{job_id}-{name}"'}
+    disposition = "inline" if name == "preview.png" else "attachment"
+    return {**found, "Content-Disposition": f'{disposition}; filename="{job.id}-{name}"'}
 
 
-def ranged(
+async def ranged(
     request: Request, own: dict[str, str], size: int, between: Callable[[int, int], Content]
 ) -> Response:
     """The bytes that `Range` asks for, or all. A range that is not understood is ignored."""
     own, (start, stop), status = {**own, "Accept-Ranges": "bytes"}, (0, size), 200
+    if request.state.is_head:
+        return Response(b"", status, {**own, "Content-Length": str(size)}, BINARY)
     asked = _RANGE.fullmatch(request.headers.get("range", "").replace(" ", ""))
     first, last = asked.groups() if asked else ("", "")
     is_valid = (first or last) and not (first and last and int(last) < int(first))
@@ -47,27 +61,35 @@ def ranged(
             raise HTTPException(416, detail, {"Content-Range": f"bytes */{size}"})
         own["Content-Range"], status = f"bytes {start}-{stop - 1}/{size}", 206
     own["Content-Length"] = str(stop - start)
-    content = b"" if request.state.is_head else between(start, stop)
-    if isinstance(content, bytes):
+    if isinstance(content := between(start, stop), bytes):
         return Response(content, status, own, BINARY)
-    return StreamingResponse(content, status, own, BINARY)
+    return StreamingResponse(await run_in_threadpool(_begun, content), status, own, BINARY)
 
 
-async def between(payload: Payload, start: int, stop: int) -> AsyncIterator[bytes]:
-    for number in range(start // PIECE_BYTES, piece_count(stop)):
-        offset = number * PIECE_BYTES
-        yield (await payload.piece(number))[max(start - offset, 0) : stop - offset]
+def _begun(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """What fails at the start can still be answered with its cause. The first may be a header."""
+    ready = list(itertools.islice(chunks, 2))
+    return itertools.chain((ready.pop(0) for _ in range(len(ready))), chunks)
 
 
-async def whole(payload: Payload) -> bytes:
-    return b"".join([piece async for piece in between(payload, 0, payload.size)])
+def content_of(payload: Stored, start: int, stop: int) -> Content:
+    return payload.at_hand[start:stop] if payload.at_hand else _checked(payload, start, stop)
+
+
+def _checked(payload: Stored, start: int, stop: int) -> Iterator[bytes]:
+    if payload.blob:
+        for _ in payload.between(start, min(stop, start + _CHECKED_AHEAD)):
+            pass
+    yield from payload.between(start, stop)
+
+
+async def whole(payload: Stored) -> bytes:
+    return payload.at_hand or await run_in_threadpool(payload.whole)
 
 
 class PayloadFile(io.RawIOBase):
-    """Made on the event loop, and read from another thread."""
-
-    def __init__(self, payload: Payload) -> None:
-        self._payload, self._loop, self._position = payload, asyncio.get_running_loop(), 0
+    def __init__(self, payload: Stored) -> None:
+        self._payload, self._position = payload, 0
 
     def seekable(self) -> bool:
         return True
@@ -82,11 +104,7 @@ class PayloadFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         if self._position >= self._payload.size:
             return 0
-        data = asyncio.run_coroutine_threadsafe(self._rest_of_piece(), self._loop).result()
-        count = min(len(data), len(buffer))
-        buffer[:count], self._position = data[:count], self._position + count
-        return count
-
-    async def _rest_of_piece(self) -> memoryview:
-        number, offset = divmod(self._position, PIECE_BYTES)
-        return memoryview(await self._payload.piece(number))[offset:]
+        data = self._payload.some(self._position, self._position + len(buffer))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)

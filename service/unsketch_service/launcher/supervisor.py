@@ -5,6 +5,7 @@ import resource
 import signal
 import socket
 import subprocess
+import sys
 import time
 from collections.abc import Iterator, Sequence
 
@@ -15,7 +16,8 @@ from unsketch_service.launcher.parts import Part, stop
 from unsketch_service.policy.origins import is_loopback
 from unsketch_service.settings import Settings
 from unsketch_worker.processes import start_module
-from unsketch_worker.store import rights
+from unsketch_worker.settings import blobs_beside
+from unsketch_worker.store import readiness
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _STOP_SECONDS, _STORE_STOP_SECONDS = 6.0, 2.5
@@ -45,6 +47,7 @@ def running(settings: Settings) -> Iterator[Server]:
     with contextlib.ExitStack() as stack:
         # The listener outlives the API's process, so connections wait while that restarts.
         listener = stack.enter_context(_listen(settings.host, settings.port))
+        _drop_stalled_readers(listener, settings.download_stall_seconds)
         host, port = listener.getsockname()[:2]
         environment = {
             # Flags have overruled these, so the parts must not see what the variables held.
@@ -59,9 +62,12 @@ def running(settings: Settings) -> Iterator[Server]:
             embedded, part = stack.enter_context(embedded_store(settings))
             store.append(part)
             environment["UNSKETCH_REDIS_URL"] = embedded.url
+            environment["UNSKETCH_STORAGE_URL"] = settings.storage_url or blobs_beside(
+                embedded.folder
+            )
             api_arguments.append(embedded.folder)
         else:
-            rights.check(settings.store_url)
+            readiness.check(settings.addresses)
 
         share = max(usable_cores() // max(settings.workers, 1), 1)
         environment["UNSKETCH_WORKER_THREADS"] = str(settings.worker_threads or share)
@@ -148,6 +154,14 @@ def _listen(host: str, port: int) -> socket.socket:
     # Connections inherit this. Without it, a body sent after its headers waits 40 ms for an ACK.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
+
+
+def _drop_stalled_readers(listener: socket.socket, seconds: float) -> None:
+    """The API stops sending to one, but its connection would stay until the buffer is read."""
+    if sys.platform == "linux":
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, round(2000 * seconds))
+    # With megabytes unsent in the kernel, a slow reader would look like one that has stalled.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1 << 18)
 
 
 def _allow_many_connections() -> None:

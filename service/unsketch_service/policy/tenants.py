@@ -18,12 +18,24 @@ class Tenant:
     adopts: list[str] = field(default_factory=list)
     """The owners of the jobs that its keys sent before they had a name."""
 
+    @property
+    def name(self) -> str:
+        return name_of(self.owner)
+
     def part_of(self, limit: int) -> int:
         return max(1, int(self.share * limit))
 
 
 EVERYONE = Tenant("anonymous", "This server")
+_NAMED = "tenant-"
 _TICKET_SECONDS = 300
+
+
+def name_of(owner: str) -> str:
+    """A key without a name goes by the start of its digest."""
+    if owner == EVERYONE.owner or owner.startswith(_NAMED):
+        return owner.removeprefix(_NAMED)
+    return owner[:8]
 
 
 def _digest(key: str) -> str:
@@ -45,8 +57,14 @@ class Tenants:
         self.named = []
         for name in {*names.values()}:
             digests = [digest for digest in names if names[digest] == name]
-            self.named.append(Tenant(f"tenant-{name}", f'Tenant "{name}"', share, digests))
+            self.named.append(Tenant(_NAMED + name, f'Tenant "{name}"', share, digests))
             self._by_digest |= dict.fromkeys(digests, self.named[-1])
+        self.all = list({t.owner: t for t in self._by_digest.values()}.values()) or [EVERYONE]
+        self._metrics_digests = {_digest(key.get_secret_value()) for key in settings.metrics_keys}
+
+    def may_see_all(self, key: str) -> bool:
+        """Every tenant's metrics. A server that has no keys of any kind hides nothing."""
+        return _digest(key) in self._metrics_digests or not (self._metrics_digests or self._keys)
 
     def find(self, key: str) -> Tenant | None:
         """Only a digest is compared, so the time taken tells nothing about any key."""

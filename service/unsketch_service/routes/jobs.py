@@ -6,6 +6,7 @@ import logging
 import re
 import time
 from collections.abc import AsyncIterator
+from dataclasses import replace
 from typing import Annotated
 
 from fastapi import APIRouter, Header, HTTPException, Query, Request, Response
@@ -13,6 +14,7 @@ from fastapi.responses import StreamingResponse
 from redis import RedisError
 from sse_starlette import EventSourceResponse
 
+from unsketch.files import formats, layout
 from unsketch.spec import FINAL_STATUSES, JobInfo, JobPage, Status
 from unsketch_service.api import openapi
 from unsketch_service.api.context import (
@@ -51,7 +53,11 @@ def _with_links(request: Request, info: JobInfo) -> JobInfo:
     if info.report:
         names += ["diagnostics.npz"]
     links = {"self": base, **{name.partition(".")[0]: f"{base}/{name}" for name in names}}
-    return info.model_copy(update={"links": links})
+    shape, origin = tuple(info.spec["operator"]["shape"]), info.spec.get("origin", {})
+    if info.status == "succeeded" and (suffix := formats.suffix_of_source(origin)):
+        links["as_source"] = f"{base}/result{suffix}"
+    axes = layout.picture_axes(shape, origin.get("axes"))
+    return info.model_copy(update={"links": links, "axes": list(axes)})
 
 
 def _wait_seconds(request: Request, context: Context) -> float:
@@ -115,18 +121,22 @@ async def submit_job(
     idempotency_key: Annotated[
         str | None, Header(min_length=1, max_length=255, description="A repeat gives the same job.")
     ] = None,
+    source: Annotated[
+        str | None, Query(max_length=500, description="Where the readings are from, in your words.")
+    ] = None,
 ) -> JobInfo:
     """Queue the recovery of a tensor from its measurements."""
     store, owner, terms = context.store, tenant.owner, context.terms(tenant)
     async with context.reception.upload(request, tenant, "job") as upload:
         assert upload.job
+        job = replace(upload.job, source=source or upload.job.source)
         with refusals.explaining(tenant):
             if upload.calibration:
                 await store.calibrations.add(
                     upload.calibration, upload.payloads["calibration"], owner, terms
                 )
             info, is_new = await store.submit(
-                upload.job, upload.payloads["measurements"], owner, idempotency_key, terms
+                job, upload.payloads["measurements"], owner, idempotency_key, terms
             )
     request.state.job_id = info.id
     if is_new:
@@ -156,7 +166,7 @@ async def list_jobs(
     ] = "",
     limit: Annotated[int, Query(ge=1, le=1000)] = 50,
     cursor: Annotated[
-        str | None, Query(pattern="^[0-9]{1,15}$", description="A page's `next`.")
+        str | None, Query(pattern=r"^[0-9]{1,15}(\.[0-9]{1,40})?$", description="A page's `next`.")
     ] = None,
 ) -> JobPage:
     """The caller's jobs, newest first."""
@@ -230,5 +240,5 @@ async def cancel_job(request: Request, context: Service, job: Addressed) -> JobI
 @router.delete("/{id}", status_code=204, responses=documented(404, 409))
 async def delete_job(context: Service, job: Addressed) -> None:
     """Stop the job if need be, and remove it with its data."""
-    await job.read()
-    await context.store.delete(job.id, job.tenant.owner)
+    if not await context.store.delete(job.id, job.tenant.owner):
+        raise no_such_job()

@@ -14,9 +14,13 @@ export class Refusal extends Error {
   }
 }
 
-export async function request(path, options = {}) {
-  const headers = key.get() ? { Authorization: `Bearer ${key.get()}` } : {};
-  const response = await fetch(`v1/jobs${path}`, { ...options, headers: { ...headers, ...options.headers } });
+export const request = (path, options) => ask(`v1/jobs${path}`, options);
+export const usage = async () => (await ask("v1/usage")).json();
+
+async function ask(url, options = {}) {
+  // Authorization is left to a proxy's own login.
+  const headers = key.get() ? { "X-API-Key": key.get() } : {};
+  const response = await fetch(url, { ...options, headers: { ...headers, ...options.headers } });
   if (!response.ok) {
     const problem = await response.json().catch(() => ({}));
     throw new Refusal(response.status, problem.detail ?? response.statusText, problem.errors);
@@ -58,9 +62,10 @@ export async function residualHistory(id, signal) {
   return Array.from(history, (residual, k) => [k + 1, residual]);
 }
 
-// A plain link streams to disk. Asking for one byte first turns a refusal into a message.
+// A plain link streams to disk. Asking first turns a refusal into a message.
 export async function download(id, name) {
-  await request(`/${id}/${name}`, { headers: { Range: "bytes=0-0" } });
+  const path = `/${id}/${name}`;
+  await request(path, { method: "HEAD" }).catch(() => request(path, { headers: { Range: "bytes=0-0" } }));
   const link = document.createElement("a");
   link.download = `${id}-${name}`;
   link.href = `v1/jobs/${id}/${name}`;

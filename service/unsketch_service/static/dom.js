@@ -14,6 +14,9 @@ export const html = (tag, attributes, ...children) =>
 export const svg = (tag, attributes, ...children) =>
   filled(document.createElementNS(byId("curve").namespaceURI, tag), attributes, children);
 
+export const fillList = (list, rows) =>
+  list.replaceChildren(...Object.entries(rows).flatMap(([k, v]) => [html("dt", {}, k), html("dd", {}, `${v}`)]));
+
 export function notify(error) {
   if (error?.name === "AbortError") return;
   const unreachable = error instanceof TypeError;

@@ -1,12 +1,25 @@
 // The panel of the chosen job.
 
 import { download, events, request, residualHistory } from "./api.js";
-import { byId, html, notify } from "./dom.js";
+import { byId, fillList, html, notify } from "./dom.js";
 import { drawCurve } from "./curve.js";
 import { showResult } from "./viewer.js";
 import * as words from "./words.js";
 
 let following = new AbortController();
+
+// Those in the format of the source. ENVI has a header beside its values.
+function ownFiles(job) {
+  const name = job.links.as_source?.split("/").at(-1);
+  if (/\.(hdr|img|envi|bsq|bil|bip)$/.test(name)) return ["result.img", "result.hdr"];
+  return name ? [name] : [];
+}
+
+function ownButton(job, name) {
+  const button = html("button", {}, `${words.format(name)} (${name.slice(name.indexOf("."))})`);
+  button.onclick = () => download(job.id, name).catch(notify);
+  return button;
+}
 
 function describe(job) {
   byId("job").hidden = false;
@@ -14,8 +27,8 @@ function describe(job) {
   byId("status").textContent = job.status;
   byId("status").className = `status ${job.status}`;
   byId("verdict").textContent = words.verdict(job);
-  const facts = Object.entries(words.facts(job));
-  byId("facts").replaceChildren(...facts.flatMap(([k, v]) => [html("dt", {}, k), html("dd", {}, `${v}`)]));
+  fillList(byId("facts"), words.facts(job));
+  byId("own-format").replaceChildren(...ownFiles(job).map((name) => ownButton(job, name)));
   for (const button of document.querySelectorAll("[data-file]")) {
     button.hidden = !job.links[button.dataset.file.split(".")[0]];
     button.onclick = () => download(job.id, button.dataset.file).catch(notify);

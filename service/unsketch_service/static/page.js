@@ -1,7 +1,7 @@
 // The list of jobs, the key, and which job is chosen.
 
-import { key, request } from "./api.js";
-import { byId, html, notify } from "./dom.js";
+import { key, request, usage } from "./api.js";
+import { byId, fillList, html, notify } from "./dom.js";
 import { showJob } from "./job.js";
 import "./upload.js";
 import * as words from "./words.js";
@@ -53,10 +53,11 @@ async function refresh() {
   if (byId("search").value.trim()) query.set("search", byId("search").value.trim());
   if (cursors.length) query.set("cursor", cursors.at(-1));
   try {
-    const page = await (await request(`?${query}`)).json();
+    const [page, used] = await Promise.all([request(`?${query}`).then((answer) => answer.json()), usage()]);
     if (turn !== latest) return;
     askForKey(false);
     drawList(page);
+    fillList(byId("usage"), words.usage(used));
     if (complaining) notify(null);
     complaining = false;
   } catch (error) {

@@ -4,27 +4,11 @@ import { values } from "./api.js";
 
 const [MOST_PIXELS, RUN_VALUES, KEPT_RUNS] = [640, 1_000_000, 12];
 
-// The same guess as the commands make for a file: unsketch/files/layout.py.
-function guessedAxes(shape) {
-  const axes = shape.map(() => "other");
-  let long = [...shape.keys()].filter((mode) => shape[mode] > 1);
-  if (long.length < 2) long = [...shape.keys()];
-  const colour = long.length > 2 ? long.findLast((mode) => shape[mode] === 3) : undefined;
-  if (colour !== undefined) [axes[colour], long] = ["colour", long.filter((mode) => mode !== colour)];
-  if (long.length === 3) {
-    const [a, b, c] = long.map((mode) => Math.log(shape[mode]));
-    axes[long.splice(Math.abs(b - c) < Math.abs(a - b) ? 0 : 2, 1)[0]] = "time";
-  }
-  [axes[long[0]], axes[long[1]]] = ["y", "x"];
-  return axes;
-}
-
 export class Planes {
   constructor(job, signal) {
     const { shape } = job.spec.operator;
-    const named = job.spec.origin?.axes;
-    this.isNamed = Boolean(named?.includes("x") && named.includes("y"));
-    const axes = this.isNamed ? named : guessedAxes(shape);
+    const { axes } = job;
+    this.isNamed = `${axes}` === `${job.spec.origin?.axes}`;
     const [y, x] = [axes.indexOf("y"), axes.indexOf("x")];
     const colour = axes.findIndex((axis, mode) => axis === "colour" && shape[mode] >= 3);
     const free = [...shape.keys()].filter((mode) => ![y, x, colour].includes(mode) && shape[mode] > 1);

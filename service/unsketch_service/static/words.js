@@ -12,8 +12,15 @@ function progress(job) {
   return `iteration ${job.progress.iteration}, residual ${job.progress.residual.toExponential(1)}`;
 }
 
-function place({ ahead, worker_alive: alive }) {
+const HINDRANCES = {
+  room: "the store has no room for its result, so delete old jobs",
+  "own jobs": "as many of your jobs are running as may",
+  resume: "the workers are paused",
+};
+
+function place({ ahead, worker_alive: alive, waiting_for: hindrance }) {
   const position = ahead ? `${count(ahead)} ahead of it` : "next in line";
+  if (hindrance) return `${position}, but ${HINDRANCES[hindrance]}`;
   return alive ? position : `${position}, but no worker is running`;
 }
 
@@ -55,6 +62,27 @@ function instrument({ kind, distribution, order, modes, fresh, readout, shift, p
     calibration && `calibration ${calibration.slice(0, 8)}`,
   ];
   return parts.filter(Boolean).join(", ");
+}
+
+export function format(name) {
+  if (/\.(mp4|m4v|mov|mkv|avi|webm)$/.test(name)) return "Clip";
+  if (/\.(png|jpe?g)$/.test(name)) return "Picture";
+  return name.endsWith(".hdr") ? "Its header" : "As the source";
+}
+
+function size(bytes) {
+  const power = Math.max(0, Math.min(4, Math.floor(Math.log2(bytes) / 10)));
+  return `${Number((bytes / 1024 ** power).toPrecision(3))} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+export function usage({ queued, running, bytes, solver_seconds: seconds, limits }) {
+  const of = (taken, limit, say = count) => (limit ? `${say(taken)} of ${say(limit)}` : say(taken));
+  return {
+    Queued: of(queued, limits.queued),
+    Running: of(running, limits.running),
+    Stored: of(bytes, limits.bytes, size),
+    "Solver time": `${count(Math.round(seconds))} s, up to ${count(limits.job_seconds)} s a job`,
+  };
 }
 
 export function facts(job) {

@@ -11,9 +11,8 @@ from unsketch import spec
 from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.files import ReadOptions, json_syntax, read_calibration, read_measurements
-from unsketch.files.decoding import as_utf8
 from unsketch.files.formats import numpy_files
-from unsketch.files.stored import Limits
+from unsketch.files.stored import Limits, quoted
 from unsketch.jobs.recovery import Recovery
 from unsketch.operators import Calibration
 from unsketch.operators.calibration import POINTER
@@ -28,6 +27,7 @@ from unsketch_worker.store.jobs import Manifest
 Subject: TypeAlias = Literal["job", "calibration"]
 
 _MAX_SPEC_BYTES = 1 << 17
+_FILES = ("measurements", "calibration")
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def read(
 ) -> Contents:
     if content_type == "application/json":
         return _job_from_json(b"".join(chunks), settings)
-    return _FORMS[subject](forms.fields(content_type, chunks), settings)
+    return _FORMS[subject](_fields(content_type, chunks), settings)
 
 
 def read_if_plain(
@@ -65,14 +65,24 @@ def read_if_plain(
     """None unless the work is in proportion to the body, as it is for JSON and .npy."""
     if content_type == "application/json":
         return _job_from_json(body, settings)
-    parts = forms.fields(content_type, [body])
-    files = [parts[name] for name in ("measurements", "calibration") if parts.get(name)]
+    parts = _fields(content_type, [body])
+    files = [parts[name] for name in _FILES if parts.get(name)]
     return _FORMS[subject](parts, settings) if all(map(numpy_files.is_npy, files)) else None
 
 
+def _fields(content_type: str, chunks: Iterable[bytes]) -> dict[str, bytes]:
+    parts = forms.fields(content_type, chunks)
+    for name in parts.keys() - _FILES:
+        if len(parts[name]) > _MAX_SPEC_BYTES:
+            pointer = "/spec" if name == "spec" else ""
+            cause = f"The field {quoted(name)} is too long for a spec or an option"
+            raise invalid(pointer, f"{cause}. Leave the measurements out of it.")
+    return parts
+
+
 def json_document(data: bytes, settings: Settings) -> Any:
-    json_syntax.check_size(data, Limits(cells=settings.max_text_cells))
-    return json_syntax.loads(as_utf8(data).decode(), settings.max_json_depth)
+    limits = Limits(cells=settings.max_text_cells)
+    return json_syntax.document(data, limits, settings.max_json_depth, _MAX_SPEC_BYTES)
 
 
 def _job_from_json(body: bytes, settings: Settings) -> Contents:
@@ -99,8 +109,6 @@ def _job_from_form(parts: dict[str, bytes], settings: Settings) -> Contents:
     data, spec_text = parts.pop("measurements", None), parts.pop("spec", b"") or b"{}"
     if data is None:
         raise invalid("/measurements", "The form has no such file. In curl: -F measurements=@FILE.")
-    if len(spec_text) > _MAX_SPEC_BYTES:
-        raise invalid("/spec", "This is too long for a spec. Leave the measurements out of it.")
     try:
         document = json_document(spec_text, settings)
     except InvalidInputError as error:

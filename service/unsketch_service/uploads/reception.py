@@ -1,12 +1,12 @@
 """Which uploads are received now, and which wait.
 
 There are two lanes, so that a modest upload never waits behind large ones. Each has a budget of
-bytes and its own parsers. An upload that finds no room is simply not read until there is some.
+bytes and its own parsers. An upload that finds no room is not read further until there is some.
 """
 
 import asyncio
 import contextlib
-from collections import Counter
+import math
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from fastapi import HTTPException, Request
 
+from unsketch_service.policy.allowance import Allowance, Claim
 from unsketch_service.policy.tenants import Tenant
 from unsketch_service.settings import Settings
 from unsketch_service.uploads import bodies, parsing
@@ -25,6 +26,7 @@ from unsketch_worker.store.intake import Payload
 _T = TypeVar("_T")
 
 _MODEST_BYTES, _MODEST_BUDGET = 1 << 20, 48 << 20
+_STEP_BYTES = 1 << 17
 _PARSERS_PER_LANE = 2
 _PATIENCE_SECONDS = 45
 """Less than a proxy's usual 60."""
@@ -32,9 +34,8 @@ _PATIENCE_SECONDS = 45
 
 class _Lane:
     def __init__(self, budget: int, parsers_per_tenant: int) -> None:
-        self._budget, self._parsers_per_tenant = budget, parsers_per_tenant
-        self._taken: Counter[str] = Counter()
-        self._freed = asyncio.Event()
+        self.allowance = Allowance(budget, "upload", _PATIENCE_SECONDS)
+        self._parsers_per_tenant = parsers_per_tenant
         self._own_parsers: dict[str, asyncio.Semaphore] = {}
         self.parsers = [Parser() for _ in range(_PARSERS_PER_LANE)]
         # The last used comes first, so the second is started only if two are needed at once.
@@ -42,29 +43,11 @@ class _Lane:
         for parser in self.parsers:
             self._idle.put_nowait(parser)
 
-    def _refusal(self, tenant: Tenant, size: int) -> str | None:
-        """One upload alone always has room, whatever its size."""
-        own, total = self._taken[tenant.owner], self._taken.total()
-        if own and tenant.share < 1 and own + size > tenant.part_of(self._budget):
-            return f"{tenant.title} has its share of uploads under way."
-        return "Too many uploads are under way." if total and total + size > self._budget else None
-
-    @contextlib.asynccontextmanager
-    async def room(self, tenant: Tenant, size: int) -> AsyncIterator[None]:
-        try:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
-                while refusal := self._refusal(tenant, size):
-                    self._freed.clear()
-                    await self._freed.wait()
-        except TimeoutError:
-            detail = f"{refusal} Try again in a moment, or raise UNSKETCH_MAX_UPLOAD_MEMORY."
-            raise HTTPException(429, detail, RETRY_SOON) from None
-        self._taken[tenant.owner] += size
-        try:
-            yield
-        finally:
-            self._taken[tenant.owner] -= size
-            self._freed.set()
+    async def receive(self, body: bodies.Body, claim: Claim, beyond: float) -> None:
+        """A body is charged for what has arrived, so one that stalls holds no more than that."""
+        while not body.is_whole and body.size <= beyond:
+            await self.allowance.grow(claim, body.size + _STEP_BYTES)
+            await body.receive(claim.size)
 
     @contextlib.asynccontextmanager
     async def parser(self, tenant: Tenant) -> AsyncIterator[Parser]:
@@ -106,16 +89,16 @@ class Reception:
         await body.receive(bodies.SMALL_BYTES)
         async with contextlib.AsyncExitStack() as held:
             held.callback(body.drop)
+            modest = held.enter_context(contextlib.ExitStack())
             if not body.is_whole and (body.declared or 0) <= _MODEST_BYTES:
-                await held.enter_async_context(
-                    self._modest.room(tenant, body.declared or _MODEST_BYTES)
-                )
-                await body.receive(_MODEST_BYTES)
+                claim = modest.enter_context(self._modest.allowance.claim(tenant))
+                await self._modest.receive(body, claim, _MODEST_BYTES)
             lane = self._modest if body.is_whole else self._large
             if not body.is_whole:
-                size = body.declared or settings.max_body_bytes
-                await held.enter_async_context(lane.room(tenant, size))
-                await body.receive(size)
+                claim = held.enter_context(lane.allowance.claim(tenant))
+                await lane.allowance.grow(claim, body.size)
+                modest.close()
+                await lane.receive(body, claim, math.inf)
             elif plain := await self._if_plain(subject, kind, bytes(body.view()), find):
                 yield plain
                 return

@@ -11,6 +11,8 @@ from starlette.types import Scope
 
 from unsketch_service.settings import PATH_PREFIX
 
+_ROUTE = re.compile(r"/($|(v1|static|swagger)/.|(docs|healthz|readyz|metrics|openapi\.json)$)")
+
 
 def _first(headers: Headers, name: str) -> str:
     """Of a chain of proxies, the one nearest to the client comes first."""
@@ -31,8 +33,11 @@ def under_prefix(scope: Scope, configured: str) -> Scope:
     prefix = configured or _first(Headers(scope=scope), "x-forwarded-prefix").rstrip("/")
     if not PATH_PREFIX.fullmatch(prefix):
         prefix = ""
-    path = scope["path"] if f"{scope['path']}/".startswith(f"{prefix}/") else prefix + scope["path"]
-    return {**scope, "root_path": prefix, "path": path}
+    path = scope["path"]
+    # The prefix may itself begin like one of our routes.
+    is_cut = _ROUTE.match(path) and not _ROUTE.match(path.removeprefix(prefix))
+    is_whole = f"{path}/".startswith(f"{prefix}/") and not is_cut
+    return {**scope, "root_path": prefix, "path": path if is_whole else prefix + path}
 
 
 def address(request: Request, path: str) -> str:

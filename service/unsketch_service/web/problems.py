@@ -16,9 +16,11 @@ from starlette.routing import Match
 
 from unsketch.errors import InvalidInputError, invalid_fields
 from unsketch_service.web import forwarding
+from unsketch_worker.blobs import DamagedError, StorageError
 from unsketch_worker.store.intake import OutcomeUnknownError
-from unsketch_worker.store.jobs import GoneError
-from unsketch_worker.store.records import NewerFormatError
+from unsketch_worker.store.records import DAMAGED, NewerFormatError
+from unsketch_worker.store.replication import UnconfirmedError
+from unsketch_worker.store.storage import GoneError
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "2"}
@@ -88,6 +90,13 @@ async def _respond(request: Request, error: Exception) -> Response:
         )
         headers = {**RETRY_SOON, "Location": place}
         return problem(503, detail, headers, type=OUTCOME_UNKNOWN, job_id=error.job_id)
+    if isinstance(error, StorageError):
+        _log.warning("the blob store is unavailable", extra={"error": str(error)})
+        detail = "The store for bulk data is away or full. Accepted jobs are safe. Try again in a "
+        return problem(503, detail + "moment; the service's log has the cause.", RETRY_SOON)
+    if isinstance(error, DamagedError):
+        _log.error(f"stored data is damaged: {error}")
+        return problem(500, DAMAGED.detail, type=DAMAGED.type, title=DAMAGED.title)
     if isinstance(error, GoneError):
         return problem(404, NO_SUCH_JOB)
     if isinstance(error, NewerFormatError):
@@ -98,6 +107,8 @@ async def _respond(request: Request, error: Exception) -> Response:
 
 
 def _store_trouble(error: RedisError) -> str:
+    if isinstance(error, UnconfirmedError):
+        return "That is done, but no replica has it yet, so a failover would undo it. Ask again."
     if isinstance(error, NoPermissionError) or "ACL failure" in str(error):
         return "The service's Redis user lacks a right. Ask the operator; the log names it."
     state = "read-only, as in a failover" if isinstance(error, ReadOnlyError) else "unavailable"
@@ -126,6 +137,8 @@ def install(app: FastAPI) -> None:
         NewerFormatError,
         OutcomeUnknownError,
         GoneError,
+        StorageError,
+        DamagedError,
         ClientDisconnect,
         Exception,
     ):

@@ -14,6 +14,19 @@ from unsketch_worker.store.intake import RefusedError
 
 _LATER = {"Retry-After": "30"}
 _SHARE = "ask the operator to raise UNSKETCH_TENANT_SHARE."
+_MORE_BUDGET = "ask the operator to raise UNSKETCH_MAX_STORAGE_BYTES."
+_MORE_MEMORY = "ask the operator to give Redis more memory, or to set UNSKETCH_STORAGE_URL."
+_SHARE_TAKEN = (
+    "{tenant} has too little left of its share of the store, which is {room}: with a result, this "
+    "job may take {needed}. Delete old jobs, or " + _SHARE
+)
+_TOTAL_TAKEN = (
+    "it has {room} for all jobs, and with a result this one may take {needed}. Delete old jobs, or "
+)
+_NEVER = "This can never fit in the store: with any result, it may take {needed}. "
+_SMALLER = "Measure the tensor in parts, give a rank, or "
+_OWN = "{tenant} has a share of {room}. " + _SMALLER
+_ALL = "All of the store has {room}. " + _SMALLER
 _REFUSALS: dict[str, tuple[int, str, dict[str, str] | None]] = {
     "conflict": (409, "This Idempotency-Key was used for a different job. Use a new key.", None),
     "no calibration": (422, NO_SUCH_CALIBRATION, None),
@@ -27,18 +40,14 @@ _REFUSALS: dict[str, tuple[int, str, dict[str, str] | None]] = {
         "{tenant} has used up its share of the queue, which is {limit}. Try later, or " + _SHARE,
         RETRY_SOON,
     ),
-    "store share": (
-        429,
-        "{tenant} has too little left of its share of the store, which is {room}: with its "
-        f"result, this job may take {{needed}}. Delete old jobs, or {_SHARE}",
-        _LATER,
-    ),
-    "full": (
-        503,
-        "The job store's memory is full: it has {room} for all jobs, and with its result this "
-        "one may take {needed}. Delete old jobs, or give Redis more.",
-        _LATER,
-    ),
+    "budget share": (429, _SHARE_TAKEN, _LATER),
+    "store share": (429, _SHARE_TAKEN, _LATER),
+    "budget": (503, "The store is full: " + _TOTAL_TAKEN + _MORE_BUDGET, _LATER),
+    "full": (503, "The job store's memory is full: " + _TOTAL_TAKEN + _MORE_MEMORY, _LATER),
+    "never: budget share": (422, _NEVER + _OWN + _SHARE, None),
+    "never: store share": (422, _NEVER + _OWN + _SHARE, None),
+    "never: budget": (422, _NEVER + _ALL + _MORE_BUDGET, None),
+    "never: full": (422, _NEVER + _ALL + _MORE_MEMORY, None),
     "disk": (503, "The job store's disk is nearly full. Free some space on it.", _LATER),
     "evicting": (
         503,
@@ -60,7 +69,10 @@ def explaining(tenant: Tenant) -> Iterator[None]:
     except RefusedError as refusal:
         if refusal.reason == "no calibration":
             raise invalid(POINTER, NO_SUCH_CALIBRATION) from None
-        raise explained(refusal, tenant) from None
+        answer = explained(refusal, tenant)
+        raise (
+            invalid("/operator", answer.detail) if answer.status_code == 422 else answer
+        ) from None
 
 
 def explained(refusal: RefusedError, tenant: Tenant) -> HTTPException:

@@ -7,7 +7,7 @@ A format that is read has `recognises(source)` and `arrays(source)`. One that is
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from unsketch.compute.arrays import Array
 from unsketch.files.formats import (
@@ -69,3 +69,25 @@ WRITERS = {
     for suffix in suffixes.split()
 }
 """Any other suffix gets .npy."""
+
+
+def suffix_of(path: Path) -> str | None:
+    return next((suffix for suffix in WRITERS if path.name.lower().endswith(suffix)), None)
+
+
+def suffix_of_source(origin: Mapping[str, Any]) -> str | None:
+    """Of a format that is written, by the fields of an `Origin`. Not every one names its own."""
+    if origin.get("suffix") in WRITERS:
+        return str(origin["suffix"])
+    axes = [axis for axis in origin.get("axes", ()) if axis != "colour"]
+    signs = {
+        ".nii.gz": "affine" in origin,
+        ".h5": "variable" in origin,
+        ".hdr": axes == ["y", "x", "band"],
+        ".mp4": axes == ["time", "y", "x"]
+        and "frame_rate" in origin
+        and "spacing_unit" not in origin,
+        ".png": axes == ["y", "x"] and origin.get("dtype") == "uint8",
+        ".tif": {"x", "y"} <= {*axes},
+    }
+    return next((suffix for suffix, is_so in signs.items() if is_so), None)

@@ -13,15 +13,16 @@ The first is a smooth step in the singular values, and the second is Wiener's fi
 a decomposition. Patches change their shape from call to call, which costs nothing, and gains more
 than any one shape does.
 
-Tiles that are two apart share no entry, so threads take those of one parity at a time.
+Tiles that are two apart share no entry, so threads take them parity by parity, and each waits only
+for its own neighbours.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from unsketch.compute import threads
 from unsketch.compute.arrays import Array, Shape, spans
@@ -110,8 +111,7 @@ def change(
         some[:, 0] -= first
         shrink(grouping, noisy[near], pilot[near], some, knee, sums[:, near])
 
-    for tiles in _tiles(corners, noisy.shape):
-        threads.each(shrink_tile, tiles)
+    threads.each(shrink_tile, *_tiles(corners, noisy.shape))
     floor = np.float32(_SPARSE * len(corners) * grouping.members * grouping.size / noisy.size)
 
     def blend(band: slice) -> None:
@@ -138,13 +138,16 @@ def _corners(shape: Shape, grouping: Grouping, stride: int, rng: np.random.Gener
     return np.stack(grids, axis=-1).reshape(-1, 3).astype(np.int32)
 
 
-def _tiles(corners: Array, shape: Shape) -> Iterator[list[Array]]:
-    """For each parity, the corners in each of its tiles."""
+def _tiles(corners: Array, shape: Shape) -> tuple[list[Array], list[list[int]]]:
+    """The corners in each tile, and the earlier tiles that it touches."""
     counts = np.maximum(np.floor_divide(shape, _TILE), 1)
     tiles = corners * counts // shape
     numbers = np.ravel_multi_index(tuple(tiles.T), counts) + (tiles % 2) @ [4, 2, 1] * counts.prod()
     order = np.argsort(numbers, kind="stable")
-    distinct, starts = np.unique(numbers[order], return_index=True)
-    pairs = zip(distinct // counts.prod(), np.split(corners[order], starts[1:]), strict=True)
-    for _, same in itertools.groupby(pairs, key=lambda pair: pair[0]):
-        yield [some for _, some in same]
+    starts = np.flatnonzero(np.diff(numbers[order], prepend=-1))
+    places = tiles[order[starts]] + 1
+    turns = np.full(counts + 2, len(starts))
+    turns[tuple(places.T)] = np.arange(len(starts))
+    around = sliding_window_view(turns, (3, 3, 3))[tuple(places.T - 1)].reshape(len(starts), -1)
+    earlier = [[k for k in row if k < turn] for turn, row in enumerate(around.tolist())]
+    return np.split(corners[order], starts[1:]), earlier

@@ -16,7 +16,7 @@ import numpy as np
 
 from unsketch.compute.arrays import Array
 from unsketch.operators.optical import OpticalRows
-from unsketch.solvers.detail.updates import extrapolate
+from unsketch.solvers.detail.updates import confine, extrapolate
 from unsketch.solvers.readings import Readings
 
 
@@ -78,6 +78,6 @@ class Projection:
         extrapolate(noisy, self.estimate, self._before, gains.momentum)
         denoise(noisy, self.estimate)
         if self._bounds:
-            np.clip(self.estimate, *self._bounds, out=self.estimate)
+            confine(self.estimate, *self._bounds)
         self.owed, self._earlier = owed, self.residuals
         self.residuals = self.residuals_of(self.estimate)

@@ -27,3 +27,8 @@ def move(mean: Array, newest: Array, weight: float) -> None:
         mean[span] += np.float32(weight) * (newest[span] - mean[span])
 
     threads.each(piece, spans(len(mean), _PIECE))
+
+
+def confine(tensor: Array, low: float, high: float) -> None:
+    flat = tensor.reshape(-1)
+    threads.each(lambda span: flat[span].clip(low, high, out=flat[span]), spans(len(flat), _PIECE))

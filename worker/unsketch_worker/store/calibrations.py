@@ -11,14 +11,15 @@ from unsketch.spec import CalibrationInfo
 from unsketch_worker.store import intake, records
 from unsketch_worker.store.connection import AsyncLink
 from unsketch_worker.store.intake import Payload, Terms
+from unsketch_worker.store.storage import Storage
 
 PREFIX = "c-"
 """Of a record's id. No job's id starts so."""
 
 
 class CalibrationStore:
-    def __init__(self, link: AsyncLink) -> None:
-        self._link = link
+    def __init__(self, link: AsyncLink, storage: Storage) -> None:
+        self._link, self._storage = link, storage
 
     async def add(
         self, calibration: Calibration, data: Payload, owner: str, terms: Terms
@@ -32,11 +33,10 @@ class CalibrationStore:
             "spec": json.dumps({"facts": calibration.facts(), "bytes": size}),
             "retention": round(1000 * terms.retention_seconds),
         }
-        room = intake.Room(size, share=terms.share, disk_full=terms.disk_full)
+        conditions = intake.Conditions(terms.policy.as_text(), disk_full=terms.disk_full)
+        arrival = intake.Intake(self._link, self._storage, PREFIX + uuid.uuid4().hex)
         try:
-            report, is_new = await intake.store(
-                self._link, PREFIX + uuid.uuid4().hex, fields, {"calibration": data}, room
-            )
+            report, is_new = await arrival.store(fields, {"calibration": data}, conditions)
         except intake.OutcomeUnknownError:  # Sending it again does no harm.
             raise intake.RefusedError("interrupted") from None
         return _described(report[0]), is_new
@@ -52,7 +52,7 @@ class CalibrationStore:
         return sorted(map(_described, views), key=lambda info: info.created_at, reverse=True)
 
     async def delete(self, owner: str, digest: str) -> bool:
-        return bool(await self._link.transition("delete_calibration", owner, digest))
+        return bool(await self._link.lasting_transition("delete_calibration", owner, digest))
 
 
 def _summary(view: Sequence[Any]) -> Any:

@@ -5,6 +5,7 @@ which then refuses the script as a replica. So after any error, all connections 
 """
 
 from typing import Any
+from urllib.parse import parse_qsl, urlsplit
 
 import redis.asyncio
 from redis import Redis, RedisError
@@ -14,12 +15,14 @@ from redis.exceptions import ConnectionError as RedisConnectionError
 from redis.exceptions import ReadOnlyError
 from redis.retry import Retry
 
-from unsketch_worker.store import script
+from unsketch.errors import UnsketchError
+from unsketch_worker.store import replication, script
 
 PATIENCE_SECONDS = 3
 """A silent server must show as an error within seconds."""
 _OPTIONS: dict[str, Any] = {"socket_connect_timeout": 2, "socket_timeout": PATIENCE_SECONDS}
 _CONNECTIONS = 16
+_RESHAPING = {"decode_responses", "encoding", "legacy_responses"}
 
 
 class Link:
@@ -37,7 +40,9 @@ class Link:
             raise
 
     def reset(self) -> None:
-        self.redis.connection_pool.disconnect()
+        pool = self.redis.connection_pool
+        pool.update_active_connections_for_reconnect()
+        pool.disconnect(inuse_connections=False)
 
 
 class AsyncLink:
@@ -50,6 +55,7 @@ class AsyncLink:
         self.redis: Any = redis.asyncio.Redis.from_pool(self._pool)
         self._script = self.redis.register_script(script.source())
         self.resets = 0
+        self._replicas = replication.Replicas(self._mark_and_wait)
 
     async def transition(self, *arguments: Any) -> Any:
         try:
@@ -58,14 +64,23 @@ class AsyncLink:
             await self.reset()
             raise
 
-    async def replicated_transition(self, *arguments: Any) -> tuple[Any, bool]:
-        """Also says whether a replica has it, for which it waits up to two seconds."""
+    async def confirmed_transition(self, *arguments: Any) -> tuple[Any, bool]:
+        """Also says whether it would outlast a failover: False if replicas are online, but lag."""
+        answer, history = await self.transition("marked", *arguments)
+        return answer, not history or await self._replicas.confirm(history)
+
+    async def lasting_transition(self, *arguments: Any) -> Any:
+        """Raises UnconfirmedError if a failover could still undo it. It must be safe to repeat."""
+        answer, is_safe = await self.confirmed_transition(*arguments)
+        if not is_safe:
+            raise replication.UnconfirmedError("No replica has confirmed the change.")
+        return answer
+
+    async def _mark_and_wait(self) -> list[Any]:
         pipeline = self.redis.pipeline(transaction=False)
-        await self._script(args=arguments, client=pipeline)
-        answer, replicas = await pipeline.wait(1, 2000).execute(raise_on_error=False)
-        if isinstance(answer, Exception):
-            raise answer
-        return answer, isinstance(replicas, int) and replicas > 0
+        await self._script(args=["mark"], client=pipeline)
+        pipeline.wait(1, round(1000 * replication.ROUND_SECONDS))
+        return list(await pipeline.execute(raise_on_error=False))
 
     async def reset(self) -> None:
         self.resets += 1
@@ -78,6 +93,11 @@ class AsyncLink:
 
 def check_url(url: str) -> None:
     """Raise ValueError or TypeError for what would only fail at the first connection."""
+    if _RESHAPING & dict(parse_qsl(urlsplit(url).query)).keys():
+        raise UnsketchError(
+            f"UNSKETCH_REDIS_URL sets one of {', '.join(sorted(_RESHAPING))}, which change how "
+            "answers are read, and the service stores bytes. Remove it."
+        )
     for kind in (Redis, redis.asyncio.Redis):
         pool: Any = kind.from_url(url).connection_pool
         pool.connection_class(**pool.connection_kwargs)

@@ -3,7 +3,7 @@
 import hashlib
 import zlib
 from collections.abc import Iterator
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -19,7 +19,20 @@ PIECE_BYTES = (1 << 18) - 128
 
 It is part of the stored format.
 """
+INLINE_BYTES = 1 << 14
+"""A payload up to this size stays in Redis: a blob's two syncs would slow a small job down."""
 _HEADER = np.dtype("<u8")
+
+
+class Written(NamedTuple):
+    """A payload that awaits its commit."""
+
+    name: str
+    size: int
+    blob: str
+    """Empty for one in Redis."""
+    content: bytes | str
+    """The blob's checksums, or else the first piece."""
 
 
 def key(job_id: str, name: Name) -> str:

@@ -13,16 +13,16 @@ from typing import Any
 from unsketch.spec import JobInfo, Problem
 from unsketch_worker.store.payloads import Packing
 
-FORMAT = 2
+FORMAT = 3
 MAX_ATTEMPTS = 3
 RECORD_BYTES = 3000
-"""About what a job takes in Redis besides its payloads."""
+"""About what a job takes in Redis besides its payloads and its texts."""
 
 _TIMES = ("created_at", "started_at", "finished_at", "expires_at")
 _DOCUMENTS = ("spec", "progress", "report", "error")
 VIEW = ("format", "owner", "id", "status", "attempts", "source", *_TIMES, *_DOCUMENTS)
 """The fields behind a `JobInfo`. All are small."""
-_INPUT = ("spec", "packing", "measurements_bytes", "calibration", "calibration_size")
+_INPUT = ("spec", "packing", "calibration")
 ASSIGNMENT = ("format", "id", *_INPUT, "attempts", "memory_limit", "time_limit")
 
 
@@ -42,6 +42,12 @@ WENT_SILENT = failure(
     f"Attempts at this job died {MAX_ATTEMPTS} times. The last one's worker went silent: it was "
     "killed, or cut off from Redis. Submit it again, or ask the operator to see its log.",
 )
+DAMAGED = failure(
+    "data-damaged",
+    "The job's data is damaged",
+    "What the server stored of this job is missing or has been altered, so it was not used. Submit "
+    "the job again, or delete it and have the operator restore a backup.",
+)
 
 
 class NewerFormatError(Exception):
@@ -55,14 +61,11 @@ class Assignment:
 
     spec: bytes
     packing: Packing
-    measurements_bytes: int
-    first_piece: bytes
     attempt: int
     memory_limit: int
     time_limit: float
     calibration: str
     """The id of its record."""
-    calibration_bytes: int
 
 
 def current(names: Sequence[str], values: Sequence[bytes | None]) -> dict[str, bytes]:
@@ -72,18 +75,15 @@ def current(names: Sequence[str], values: Sequence[bytes | None]) -> dict[str, b
     return fields
 
 
-def to_assignment(values: Sequence[bytes | None], first_piece: bytes) -> Assignment:
+def to_assignment(values: Sequence[bytes | None]) -> Assignment:
     fields = current(ASSIGNMENT, values)
     return Assignment(
         fields["spec"],
         "gaps" if fields.get("packing") == b"gaps" else "dense",
-        int(fields["measurements_bytes"]),
-        first_piece,
         int(fields["attempts"]),
         int(fields["memory_limit"]),
         float(fields["time_limit"]),
         fields.get("calibration", b"").decode(),
-        int(fields.get("calibration_size", 0)),
     )
 
 
@@ -102,4 +102,5 @@ def to_info(report: Sequence[Any], owner: str) -> JobInfo | None:
         return None
     if place:
         fields["ahead"], fields["worker_alive"] = place[0], place[1] > 0
+        fields["waiting_for"] = place[2] and place[2].decode()
     return JobInfo.model_validate({**fields, "label": fields["spec"].get("label")})

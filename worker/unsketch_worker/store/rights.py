@@ -1,5 +1,7 @@
 """What the service needs of a Redis, checked before any job depends on it."""
 
+import logging
+
 from redis import RedisError
 from redis.exceptions import AuthenticationError, NoPermissionError, ResponseError
 
@@ -26,9 +28,12 @@ local allowed = {}
 for k, call in ipairs(ARGV) do
   local words = {}
   for word in call:gmatch('%S+') do words[#words + 1] = word end
-  allowed[k] = redis.acl_check_cmd(unpack(words)) and 1 or 0
+  local is_known, is_allowed = pcall(redis.acl_check_cmd, unpack(words))
+  allowed[k] = not is_known and -1 or is_allowed and 1 or 0
 end
 return allowed"""
+
+_log = logging.getLogger("unsketch.store")
 
 
 def _rules() -> dict[str, str]:
@@ -45,12 +50,23 @@ def least_rights() -> list[str]:
     return list(_rules())
 
 
+def _check_commands(unknown: list[str]) -> None:
+    if needed := [name for name in unknown if name.isalpha() and name != "WAIT"]:
+        raise UnsketchError(
+            f"This Redis has {', '.join(needed)} renamed or removed. Drop that rename-command from "
+            "its configuration."
+        )
+    if unknown:
+        _log.warning("Redis has no WAIT, so a failover may lose what was acknowledged just before.")
+
+
 def _missing(link: Link) -> list[str]:
     rules = _rules()
     try:
         answers = link.redis.evalsha(link.redis.script_load(_ASK), 0, *rules.values())
     except NoPermissionError:
         return ["+evalsha", "+script|load"]
+    _check_commands([rule[1:].upper() for rule, n in zip(rules, answers, strict=True) if n < 0])
     denied = [rule for rule, allowed in zip(rules, answers, strict=True) if not allowed]
     # A call is denied for its command or for its key. Where all of a kind are, it is the key.
     for scope, name in (("~unsketch:*", keys.COUNTERS), (f"&{keys.CHANGES}", keys.CHANGES)):
@@ -67,6 +83,11 @@ def check(url: str) -> bool:
     link = Link(url)
     try:
         missing = _missing(link)
+        if not missing and link.redis.info("cluster").get("cluster_enabled"):
+            raise UnsketchError(
+                "This Redis is a node of a cluster, where one script cannot change all of a job. "
+                "Point UNSKETCH_REDIS_URL at a single primary, which may have replicas."
+            )
     except AuthenticationError:
         raise UnsketchError(
             "Redis refused the user name or password. Correct them in UNSKETCH_REDIS_URL."

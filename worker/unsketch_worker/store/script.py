@@ -17,12 +17,16 @@ from unsketch_worker.store import keys, payloads, records
 RQ_WORKERS = WORKERS_BY_QUEUE_KEY % keys.QUEUE_NAME
 RECONCILE_SECONDS = 1
 USABLE_SHARE = 0.8
-"""Of `maxmemory`. The rest is for Redis' buffers, and for RQ, which stops in a full server."""
+"""Of `maxmemory`. The rest is for Redis' buffers, and for the results of small jobs."""
+_ALLOCATOR_SLACK = 1.25
+"""Redis rounds a text's memory up by at most this factor."""
 _DRAFT_SECONDS = 30
-"""How long after its last piece an upload that was never committed is collected."""
+"""How long after its last piece an upload or a blob that was never committed is collected."""
 _PARTS = (
     "records",
+    "blobs",
     "payloads",
+    "room",
     "calibrations",
     "upgrade",
     "queue",
@@ -54,6 +58,9 @@ def source() -> str:
         record_bytes=records.RECORD_BYTES,
         payloads=json.dumps(payloads.NAMES)[1:-1],
         piece_bytes=payloads.PIECE_BYTES,
+        inline_bytes=payloads.INLINE_BYTES,
+        allocator_slack=_ALLOCATOR_SLACK,
+        format=records.FORMAT,
         usable_share=USABLE_SHARE,
         draft_ms=1000 * _DRAFT_SECONDS,
         rq_job=Job.redis_job_namespace_prefix,

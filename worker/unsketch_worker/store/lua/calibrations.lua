@@ -49,7 +49,6 @@ end
 
 local function pin(job, id)
   redis.call('HSET', record(job), 'calibration', id)
-  redis.call('HSET', record(job), 'calibration_size', field(id, 'calibration_bytes'))
   redis.call('HINCRBY', record(id), 'users', 1)
   touch(id)
 end
@@ -69,12 +68,9 @@ local function adopt_calibrations(owner, former)
     if named(owner, field(id, 'digest')) then
       drop_calibration(id)
     else
-      local charged, held = amount(id, 'charged'), amount(id, 'held')
-      account(id, 0, 0)
-      redis.call('HDEL', catalogue(former), field(id, 'digest'))
-      redis.call('HSET', record(id), 'owner', owner)
-      redis.call('HSET', catalogue(owner), field(id, 'digest'), id)
-      account(id, charged, held)
+      redis.call('HDEL', catalogue(former), digest)
+      hand_over(id, owner)
+      redis.call('HSET', catalogue(owner), digest, id)
     end
   end
 end

@@ -1,5 +1,16 @@
 -- The last part: what sets the store right once a second, and the choice of the transition.
 
+-- A write for WAIT to wait for, with the name of this server's history, if there is a replica.
+function transitions.mark()
+  local info = redis.call('INFO', 'replication')
+  if not info:find('state=online') then return false end
+  redis.call('HINCRBY', '$counters', 'marks', 1)
+  return info:match('master_replid:(%x+)')
+end
+
+-- Another transition's answer, and what `mark` would give.
+function transitions.marked(name, ...) return {transitions[name](...) or false, transitions.mark()} end
+
 function transitions.reconcile(grace)
   local taken_away = {}
   for _, id in ipairs(redis.call('ZRANGE', '$leases', '-inf', now, 'BYSCORE')) do
@@ -33,10 +44,7 @@ function transitions.reconcile(grace)
   for _, id in ipairs(redis.call('ZRANGE', '$drafts', '-inf', now, 'BYSCORE')) do erase(id) end
 
   for _, worker in ipairs(redis.call('SMEMBERS', '$rq_workers')) do
-    if redis.call('EXISTS', worker) == 0 then
-      redis.call('SREM', '$rq_workers', worker)
-      redis.call('SREM', '$rq_all_workers', worker)
-    end
+    if redis.call('EXISTS', worker) == 0 then transitions.absent(worker) end
   end
   return taken_away
 end

@@ -16,6 +16,7 @@ local function record(id) return '$record' .. id end
 local function field(id, name) return redis.call('HGET', record(id), name) end
 local function amount(id, name) return tonumber(field(id, name) or 0) end
 local function view(id) return redis.call('HMGET', record(id), $view) end
+local function term(name) return tonumber(redis.call('HGET', '$terms', name) or 0) end
 local function listing(scope, status) return '$listing' .. scope .. ':' .. status end
 
 local function unpacked(table_)
@@ -43,21 +44,23 @@ local function list(id, status)
   for _, scope in ipairs(scopes(id)) do
     redis.call('ZADD', listing(scope, status), field(id, 'number'), id)
   end
+  if status == 'queued' then
+    redis.call('ZADD', listing(field(id, 'owner'), 'results'), amount(id, 'result_bytes'), id)
+  end
 end
 
 local function unlist(id, status)
   for _, scope in ipairs(scopes(id)) do redis.call('ZREM', listing(scope, status), id) end
   local owner = field(id, 'owner')
-  if status == 'queued' and redis.call('EXISTS', listing(owner, status)) == 0 then
-    redis.call('ZREM', '$turns', owner)
-  end
+  if status ~= 'queued' then return end
+  redis.call('ZREM', listing(owner, 'results'), id)
+  if redis.call('EXISTS', listing(owner, status)) == 0 then redis.call('ZREM', '$turns', owner) end
 end
 
-local function join_turns(owner)
-  if not redis.call('ZSCORE', '$turns', owner) then
-    local last = redis.call('ZRANGE', '$turns', -1, -1, 'WITHSCORES')[2]
-    redis.call('ZADD', '$turns', (last or 0) + 1, owner)
-  end
+-- Owners who were never served come first, in the order of their jobs.
+local function join_turns(id)
+  local owner = field(id, 'owner')
+  redis.call('ZADD', '$turns', 'NX', redis.call('HGET', '$served', owner) or amount(id, 'number') - 2 ^ 40, owner)
 end
 
 local function index(id)
@@ -66,7 +69,7 @@ local function index(id)
   list(id, 'all')
   list(id, field(id, 'status'))
   redis.call('ZADD', listing(field(id, 'owner'), 'ids'), 0, id)
-  if field(id, 'status') == 'queued' then join_turns(field(id, 'owner')) end
+  if field(id, 'status') == 'queued' then join_turns(id) end
 end
 
 local function unindex(id)

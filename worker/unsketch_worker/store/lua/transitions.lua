@@ -6,12 +6,14 @@ local function finish(id, status, ...)
   upgrade(id)
   unpin(id)
   redis.call('HSET', record(id), 'finished_at', now, 'expires_at', expires_at, ...)
-  redis.call('HDEL', record(id), 'measurements_bytes')
+  redis.call('HDEL', record(id), 'measurements_bytes', 'limits')
   settle(id)
   redis.call('ZADD', '$expiries', expires_at, id)
   redis.call('HINCRBY', '$counters', status, 1)
   if field(id, 'started_at') then
-    redis.call('HINCRBY', '$counters', 'run_ms', now - field(id, 'started_at'))
+    local spent = math.max(now - field(id, 'started_at'), 0)
+    redis.call('HINCRBY', '$counters', 'run_ms', spent)
+    redis.call('HINCRBY', '$run_ms', field(id, 'owner'), spent)
   end
   set_status(id, status)
 end
@@ -57,12 +59,14 @@ function transitions.cancel(id, owner)
 end
 
 function transitions.delete(id, owner)
-  if is_visible(id, owner) then remove(id) end
+  if not is_visible(id, owner) then return false end
+  remove(id)
+  return 1
 end
 
-function transitions.measure(id, name)
+function transitions.locate(id, name)
   upgrade(id)
-  return {field(id, name .. '_bytes'), redis.call('HGET', payload(id, name), 0)}
+  return place_of(id, name)
 end
 
 local function held_by(token)
@@ -71,30 +75,35 @@ local function held_by(token)
   end
 end
 
--- `popped` is the entry that woke the worker.
+-- `popped` is the entry that woke the worker, if one did.
 function transitions.claim(popped, token, lease)
   local id = held_by(token)
   if not id then
     redis.call('LREM', '$rq_taken', 0, popped)
-    if field(popped, 'status') == 'queued' then join_turns(field(popped, 'owner')) end
+    if field(popped, 'status') == 'queued' then join_turns(popped) end
     id = take_turn()
-    if not id then return false end
-    withdraw(id)
-    upgrade(id)
-    redis.call('HINCRBY', record(id), 'attempts', 1)
-    redis.call('HSET', record(id), 'token', token, 'started_at', now)
-    set_status(id, 'running')
+    if id then
+      withdraw(id)
+      upgrade(id)
+      redis.call('HINCRBY', record(id), 'attempts', 1)
+      redis.call('HSET', record(id), 'token', token, 'started_at', now)
+      set_status(id, 'running')
+      settle(id)
+    end
     if field(popped, 'status') == 'queued' then
-      redis.call('LREM', '$rq_queue', 0, popped)
+      redis.call('LREM', '$rq_queue', 1, popped)
       dispatch(popped, 'LPUSH')
     end
+    if not id then return false end
   end
   redis.call('ZADD', '$leases', now + lease, id)
-  local first_piece = redis.call('HGET', payload(id, 'measurements'), 0)
-  return {redis.call('HMGET', record(id), $assignment), first_piece}
+  local calibration = field(id, 'calibration')
+  local places = {place_of(id, 'measurements'), calibration and place_of(calibration, 'calibration')}
+  return {redis.call('HMGET', record(id), $assignment), places}
 end
 
-function fenced.renew(id, lease, progress)
+function fenced.renew(id, lease, progress, ...)
+  transitions.hold(...)
   redis.call('ZADD', '$leases', now + lease, id)
   redis.call('HDEL', record(id), 'overdue')
   if progress ~= '' and progress ~= field(id, 'progress') then
