@@ -7,7 +7,8 @@ import math
 from typing import Any
 
 from benchmarks.harness import in_parallel, label, options, row, table
-from benchmarks.recovery import DENSE, HADAMARD, RADEMACHER, recovered
+from benchmarks.recovery import recovered
+from testbed.problems import DENSE, HADAMARD, RADEMACHER
 from unsketch.compute.arrays import Shape
 from unsketch.jobs.planning import make_plan
 from unsketch.spec import PlanRequest

@@ -108,6 +108,7 @@ def long_trial(count=100_000):
 def stored_keys(redis):
     """All but those that outlast every job."""
     lasting = (b"rq:worker", b"rq:queues", b"unsketch:counters", b"unsketch:terms")
+    lasting += (b"unsketch:former", b"unsketch:heirs")
     return sorted(name.decode() for name in redis.scan_iter() if not name.startswith(lasting))
 
 

@@ -17,7 +17,7 @@ from unsketch.errors import (
     UnsketchError,
     WaitTimeoutError,
 )
-from unsketch.jobs.result import Result
+from unsketch.results.result import Result
 from unsketch.sensing.operator import Operator
 from unsketch.spec import JobInfo, Plan, Progress, Report, Usage
 

@@ -19,6 +19,11 @@ class InvalidInputError(UnsketchError, ValueError):
         """One `{"pointer": ..., "detail": ...}` for each field at fault."""
 
 
+def quoted(text: str, most: int = 40) -> str:
+    """A user's text made fit for a message: short, with control characters escaped."""
+    return repr(text if len(text) <= most else text[: most - 3] + "...")
+
+
 def invalid(pointer: str, detail: str) -> InvalidInputError:
     """The error for one field, given by its JSON pointer."""
     return invalid_fields([{"pointer": pointer, "detail": detail}])

@@ -19,8 +19,8 @@ from tests.library.test_tables import hdf5
 from unsketch import InvalidInputError
 from unsketch.files import open_tensor
 from unsketch.files.formats import WRITERS
-from unsketch.files.results import parse_slice
-from unsketch.files.tensors import Output
+from unsketch.files.output import Output
+from unsketch.results.streams import parse_slice
 
 CUBE = np.random.default_rng(0).integers(0, 4000, (6, 8, 5)).astype("u2")
 GREY = (120 * drawn_clip((32, 48, 6))).astype("u1").transpose(2, 0, 1)

@@ -36,7 +36,7 @@ def lines(template, header=None, values=SIX, footer=None):
     return "\n".join(filter(None, [header, *rows, footer])) + "\n"
 
 
-@pytest.mark.parametrize("name", sorted({path.name for path in INPUTS.iterdir()} - NOT_PLAIN))
+@pytest.mark.parametrize("name", sorted({path.name for path in INPUTS.glob("?*.*")} - NOT_PLAIN))
 def test_a_common_tools_file_is_read(name):
     np.testing.assert_array_equal(read((INPUTS / name).read_bytes()), SIX)
 
@@ -179,7 +179,6 @@ def test_a_doubt_is_refused_and_its_cure_works(data, message, cure, expected):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (lines("{k},0x1{k}F", "sample,value"), "no readings"),
         (lines("{k},({v}+2j)"), "no readings"),
         (lines("{t},{v},V", "t,y,unit").replace("3.75,V", "3750,mV"), "several units"),
         (lines("{v} V").replace("3.75 V", "3750 mV"), "Line 3"),
@@ -191,7 +190,7 @@ def test_a_doubt_is_refused_and_its_cure_works(data, message, cure, expected):
         ("1.25,-2.5,3.75,-4.5\n5.25,-6.5\n", "Line"),
         (str(np.arange(2000.0)), "left out"),
         (saved(np.savez, t=np.arange(6.0), run=np.array({"y": SIX})), "'t', 'run'"),
-        (hdf5(y=h5py.ExternalLink(str(INPUTS / "struct.mat"), "/y")), "no array"),
+        (hdf5(y=h5py.ExternalLink(str(INPUTS / "struct.mat"), "/y")), "links to other files"),
         (npy(np.array(SIX))[:-8] + b"x", "declares"),
     ],
     ids=short,

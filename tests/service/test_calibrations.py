@@ -119,7 +119,9 @@ def test_a_job_outlives_its_calibration_and_then_nothing_is_left(start):
 
 @pytest.mark.slow
 def test_one_counts_toward_its_tenants_share(start):
-    http = start(Service, workers=0, tenants="optics:key-a,lab:key-b", store_memory="20MiB").http
+    http = start(
+        Service, workers=0, tenants="optics:key-a,lab:key-b", max_storage_bytes="16MiB"
+    ).http
     large = np.random.default_rng(0).random((2, 600, 1000))
     place = send(http, large[0]).headers["Location"]
     assert '"optics"' in problem(send(http, large[1]), 429)["detail"]

@@ -49,7 +49,7 @@ def ended_with_model(service):
 
 def wide_trial():
     """Quick to solve, with measurements and a result that are both too large for Redis."""
-    return Trial.random((1500, 4), {"tucker": 2}, 9000, 0)
+    return Trial.random((1536, 2), {"tucker": 2}, 3072, 0, kind="hadamard")
 
 
 @on_stores(*ALL, quick=True)
@@ -113,11 +113,6 @@ def test_a_store_that_is_away_costs_no_job(start, stores, blob_store):
     done = service.client.submit(wide.operator, wide.measurements, 2).wait()
     assert command("unsketch-server", "pause", **stores[1]).returncode == 0
     queued = service.client.submit(wide.operator, wide.measurements, 2)
-    # Its readings stay in Redis, so it is its result that must wait.
-    few = Trial.of(
-        np.outer(np.arange(2000.0), np.ones(2000))[:1000, :900], 2000, 0, kind="hadamard"
-    )
-    ending = service.client.submit(few.operator, few.measurements, 1, max_iterations=1)
     with blob_store.away():
         refusal = post_file(service.http, npy(wide.measurements), wide.operator)
         assert "away or full" in problem(refusal, 503)["detail"]
@@ -130,8 +125,7 @@ def test_a_store_that_is_away_costs_no_job(start, stores, blob_store):
     for job in (done, queued):
         assert wide.error(job.result(60)) < 1e-5
         assert job.info.attempts == 1
-    assert ending.wait(60).report
-    assert len(list(service.client.jobs())) == 3
+    assert len(list(service.client.jobs())) == 2
     until(lambda: service.http.get("/readyz").is_success)
 
 

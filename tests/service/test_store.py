@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from testbed.servers import RedisServer, Service, Worker, until
-from tests.helpers import ROOT, SAMPLE_TENSOR, body, problem, stored_keys
+from tests.helpers import ROOT, SAMPLE_TENSOR, body, problem, slow, stored_keys
 from unsketch import Client, Operator
 from unsketch_worker.store import records
 from unsketch_worker.store.leases import Lease, WorkerStore
@@ -92,9 +92,10 @@ def test_what_a_release_stored_opens_whole(path, idle, start):
             assert len(job.result().residual_history) == job.report.iterations
 
 
-def test_a_data_folder_of_the_first_release_opens_whole(start, tmp_path):
-    """That release wrote it, under two keys: a job that has ended, and three that are queued."""
-    with zipfile.ZipFile(ROOT / "tests/stored/data-folder-1.zip") as archive:
+@pytest.mark.parametrize("number", [1, slow(3)])
+def test_a_data_folder_opens_whole(start, tmp_path, number):
+    """That format's release wrote it, under two keys: a job that has ended, and three queued."""
+    with zipfile.ZipFile(ROOT / f"tests/stored/data-folder-{number}.zip") as archive:
         archive.extractall(tmp_path / "old")
     service = start(Service, data_dir=tmp_path / "old", api_keys="first-key,second-key")
     operator = Operator((4, 3, 2), 7, distribution="rademacher")

@@ -59,6 +59,8 @@ class JobFlags:
     blank_lines: options.BlankLines = None
     odd_lines: options.OddLines = None
     skip_lines: options.SkipLines = None
+    newest: options.Newest = None
+    hex: options.Hex = None
     raw: options.Raw = None
     label: options.Label = None
     axes: options.Axes = ""

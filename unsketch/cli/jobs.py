@@ -21,7 +21,7 @@ from unsketch.errors import InvalidInputError, JobFailedError
 from unsketch.files import MeasurementFile
 from unsketch.files.formats import WRITERS
 from unsketch.files.output import Output, origin_of
-from unsketch.files.results import NpyStream
+from unsketch.results.streams import NpyStream
 from unsketch.spec import Report, Status
 
 _HINDRANCES = {

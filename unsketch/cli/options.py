@@ -6,11 +6,10 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from unsketch.errors import InvalidInputError
-from unsketch.files.formats import envi
-from unsketch.files.results import OutputType
-from unsketch.files.stored import quoted
-from unsketch.files.tensors import files_of
+from unsketch.errors import InvalidInputError, quoted
+from unsketch.files.formats import envi, frames
+from unsketch.files.output import files_of
+from unsketch.results.streams import OutputType
 from unsketch.spec import Distribution, Effort, Kind, Method
 
 RETRY_FOR = 10.0
@@ -107,6 +106,12 @@ OddLines = Annotated[
     Literal["lost", "skip"] | None,
     Option(help="What a line is that does not fit the others.", rich_help_panel=_FILE),
 ]
+Newest = Annotated[
+    Literal["first", "last"] | None, Option(help="Where the newest row is.", rich_help_panel=_FILE)
+]
+Hex = Annotated[
+    Literal["signed", "unsigned"] | None, Option(help="What 0xFFFE is.", rich_help_panel=_FILE)
+]
 Raw = Annotated[
     str | None, Option(help="The type of bare numbers: int16, float32be, …", rich_help_panel=_FILE)
 ]
@@ -151,9 +156,25 @@ def given(**flags: Any) -> dict[str, Any]:
 
 
 def protect_input(source: Path, output: Path) -> None:
-    header = envi.header_of(source) if source.is_file() else None
-    sources = [source, *([header] if header else [])]
-    if any(path.exists() and path.samefile(kept) for path in files_of(output) for kept in sources):
+    # ENVI and NIfTI may keep a header beside the values, and the user may have named either.
+    header = source.with_suffix(".hdr") if source.is_file() else None
+    sources = [
+        source,
+        *(
+            [header, envi.header_of(source), *envi.data_of(header)]
+            if header and (header.exists() or envi.header_of(source))
+            else []
+        ),
+    ]
+    joins_it = (
+        source.is_dir()
+        and output.suffix.lower() in frames.PICTURES
+        and output.resolve().parent == source.resolve()
+    )
+    taken = [path for path in sources if path and path.exists()]
+    if joins_it or any(
+        path.exists() and path.samefile(kept) for path in files_of(output) for kept in taken
+    ):
         raise InvalidInputError(
             f"Writing to {output} would destroy the input. Choose another name."
         )

@@ -17,6 +17,7 @@ from unsketch.display.progress import busy
 from unsketch.errors import InvalidInputError
 from unsketch.files import open_tensor, write_sketch
 from unsketch.files.atomic import replacing
+from unsketch.files.formats import envi
 from unsketch.jobs.planning import make_plan
 from unsketch.sensing.nodata import filled
 from unsketch.sensing.operator import Operator
@@ -82,6 +83,7 @@ def measure(
         raise InvalidInputError("Say how many measurements with either --count or --rank.")
     for source in filter(None, [tensor, operator_flags.calibration]):
         options.protect_input(source, output)
+    envi.check_neighbours(output, is_envi=False)
     values, origin, gaps = load(tensor, variable, axes, nodata)
     operator = with_seed(values.shape, operator_flags.fields(), secrets.randbits(32))
     if rank:

@@ -20,8 +20,8 @@ from unsketch.client.transport import Connection
 from unsketch.display.progress import ProgressOption
 from unsketch.errors import InvalidInputError, JobNotFoundError, WaitTimeoutError
 from unsketch.jobs.recovery import RankLike, as_readings, job_spec, rank_document
-from unsketch.jobs.result import Result
 from unsketch.operators import Calibration
+from unsketch.results.result import Result
 from unsketch.sensing.operator import Operator
 from unsketch.spec import (
     CalibrationInfo,

@@ -26,8 +26,8 @@ from unsketch.errors import (
 )
 from unsketch.files.atomic import replacing
 from unsketch.files.output import Output, origin_of
-from unsketch.files.results import OutputType, from_npz, model_from_npz
-from unsketch.jobs.result import Result
+from unsketch.results.result import Result
+from unsketch.results.streams import OutputType, from_npz, model_from_npz
 from unsketch.spec import FINAL_STATUSES, Answer, JobInfo, Report, Status
 
 DEFAULT_WAIT = 7200.0

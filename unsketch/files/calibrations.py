@@ -5,7 +5,7 @@ from pathlib import Path
 
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.files import choice, tensors
-from unsketch.files.stored import Limits, ReadOptions, Source
+from unsketch.files.stored import Limits, ReadOptions, Source, contents
 from unsketch.operators import Calibration
 
 
@@ -13,7 +13,7 @@ def read_calibration(
     file: bytes | Path, variable: str | None = None, limits: Limits | None = None
 ) -> Calibration:
     """From an upload's bytes, or from a path, which may be a folder of pictures."""
-    data, path = (tensors.contents(file), file) if isinstance(file, Path) else (file, None)
+    data, path = (contents(file), file) if isinstance(file, Path) else (file, None)
     source = Source(data, ReadOptions(variable=variable), limits or Limits(), path)
     try:
         arrays = tensors.arrays_in(source)

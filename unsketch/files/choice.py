@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from unsketch.compute.arrays import REAL_KINDS, Array, Shape
-from unsketch.errors import InvalidInputError
+from unsketch.errors import InvalidInputError, quoted
 from unsketch.files import sequences
-from unsketch.files.stored import Readings, Source, StoredArray, listing, quoted, setting
+from unsketch.files.stored import Readings, Source, StoredArray, listing, setting
 from unsketch.jobs.recovery import as_readings
 
 _SETTINGS = {"shape", "size", "sizes", "dims", "dimensions", "rank", "ranks"}

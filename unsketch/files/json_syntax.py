@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from unsketch.compute.arrays import Array
-from unsketch.errors import InvalidInputError, invalid
+from unsketch.errors import InvalidInputError, invalid, quoted
 from unsketch.files.decoding import as_utf8
-from unsketch.files.stored import Limits, quoted
+from unsketch.files.stored import Limits
 from unsketch.jobs.recovery import as_readings
 
 MAX_DEPTH = 16

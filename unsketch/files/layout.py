@@ -8,12 +8,26 @@ import numpy as np
 
 from unsketch.compute.arrays import Array, Shape, slabs
 from unsketch.errors import InvalidInputError
+from unsketch.files import places
 from unsketch.spec import Origin
 from unsketch.spec.validation import parse
 
 _SLAB_ENTRIES = 1 << 20
 _OVERSHOOT = 0.25
 """A recovery may leave its source's range by this share of it."""
+FACTS = {
+    "frame_rate": "frame rate",
+    "spacing": "pixel size",
+    "affine": "place in space",
+    "geotiff": "place on the map",
+    "map_info": "map info",
+    "wavelengths": "wavelengths",
+    "bandwidths": "bandwidths",
+    "scale_factor": "scale factor",
+    "envi": "other ENVI fields",
+    "attributes": "attributes",
+}
+"""The fields of an `Origin` whose loss is worth a warning."""
 
 
 @dataclass(frozen=True)
@@ -119,9 +133,27 @@ def sliced(origin: Origin, shape: Shape, entries: list[int | slice]) -> Origin:
         changes["affine"] = tuple((np.reshape(origin.affine, (4, 4)) @ move).ravel().tolist())
     else:
         changes["affine"] = None
-    if any(e != slice(None) for axis, e in zip(origin.axes, entries, strict=True) if axis in "xy"):
-        changes["map_info"] = None
-    return origin.model_copy(update=changes)
+    spans = dict(zip(origin.axes, ranges, strict=True))
+    is_whole = {axis: e == slice(None) for axis, e in zip(origin.axes, entries, strict=True)}
+    fields = {
+        k: _of_bands(v, bands, shape[origin.axes.index("band")])
+        if "band" in origin.axes and not is_whole["band"]
+        else v
+        for k, v in (origin.envi or {}).items()
+        if k != "default bands" or is_whole.get("band")
+    }
+    if not (is_whole.get("x", True) and is_whole.get("y", True)):
+        changes |= places.cropped(origin, spans.get("x"), spans.get("y"))
+        fields = {k: v for k, v in fields.items() if k not in places.OF_THE_PIXELS}
+    return origin.model_copy(update=changes | {"envi": fields or None})
+
+
+def _of_bands(field: str, bands: int | slice, count: int) -> str:
+    """An ENVI field that has an entry for each band follows them."""
+    items = field.strip("{}").split(",")
+    if len(items) != count or not field.startswith("{") or "[" in field:
+        return field
+    return "{" + ",".join(items[bands] if isinstance(bands, slice) else [items[bands]]) + "}"
 
 
 def converted(values: Array, dtype: str) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -10,18 +10,16 @@ from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError, invalid
 from unsketch.files import choice, formats, json_syntax
 from unsketch.files.decoding import as_utf8
-from unsketch.files.formats import gzipped, json_documents, raw
-from unsketch.files.results import to_npz
-from unsketch.files.stored import Limits, Readings, ReadOptions, Source, StoredArray
+from unsketch.files.formats import gzipped, raw
+from unsketch.files.formats.numpy_files import SKETCH_FORMAT, SKETCH_HEADER
+from unsketch.files.stored import Limits, Readings, ReadOptions, Source
 from unsketch.operators import Calibration
+from unsketch.results.streams import to_npz
 from unsketch.sensing.operator import Operator
 from unsketch.spec import OperatorSpec, Origin
 from unsketch.spec.validation import parse
 
-_SKETCH_FORMAT = 1
 _CALIBRATION = "calibration"
-SKETCH_HEADER = "unsketch"
-"""The member of a sketch file that holds its format version and operator, as JSON text."""
 
 
 @dataclass(frozen=True)
@@ -84,25 +82,21 @@ def _read(source: Source) -> MeasurementFile:
         reader = next(r for r in formats.TEXT_READINGS if r.recognises(source))
     if raw.recognises(source) and reader is not raw:
         raise InvalidInputError("This file says itself what its numbers are. Leave out --raw.")
-    arrays, header = dict(reader.arrays(source)), dict[str, Any]()
-    if SKETCH_HEADER in arrays:
-        header = _sketch_header(arrays[SKETCH_HEADER])
+    held = reader.read(source)
+    arrays, header, is_sketch = held.arrays, held.header, "format" in held.header
+    if is_sketch:
         source = replace(source, options=ReadOptions(variable="measurements"))
-    elif json_documents.OPERATOR in arrays and arrays[json_documents.OPERATOR].origin.keys() == {
-        "operator"
-    }:
-        header = dict(arrays.pop(json_documents.OPERATOR).origin)
     name = choice.choose(arrays, source, lambda shape: bool(np.prod(shape, dtype=float) > 1))
     found = choice.readings(arrays, name, source)
     if (nodata := arrays[name].nodata) is not None:
         found = replace(found, values=np.where(found.values == nodata, np.nan, found.values))
     calibration = None
-    if SKETCH_HEADER in arrays and _CALIBRATION in arrays:
+    if is_sketch and _CALIBRATION in arrays:
         source.limits.check_inflated(math.prod(arrays[_CALIBRATION].shape))
         calibration = Calibration.of(arrays[_CALIBRATION].load())
     return MeasurementFile(
         found.values,
-        _summary(replace(found, place="the sketch") if SKETCH_HEADER in arrays else found),
+        _summary(replace(found, place="the sketch") if is_sketch else found),
         parse(OperatorSpec, header.get("operator"), "/operator") if header else None,
         parse(Origin, header["origin"], "/origin") if header.get("origin") else None,
         calibration,
@@ -115,21 +109,11 @@ def _summary(found: Readings) -> str:
     return "; ".join([start, *[f"{lost:,} lost"] * bool(lost), *found.notes])
 
 
-def _sketch_header(stored: StoredArray) -> dict[str, Any]:
-    text = b"" if stored.shape else np.asarray(stored.load()).tobytes()
-    header = json_syntax.loads(as_utf8(text).decode()) if text else None
-    if not isinstance(header, dict) or header.get("format") != _SKETCH_FORMAT:
-        raise InvalidInputError(
-            "This sketch file is damaged, or from a newer unsketch. Upgrade, or measure again."
-        )
-    return header
-
-
 def write_sketch(
     file: BinaryIO, operator: Operator, measurements: Array, origin: Origin | None = None
 ) -> None:
     """Write an .npz that holds all that recovery needs."""
-    header = {"format": _SKETCH_FORMAT, "operator": operator.to_dict()}
+    header = {"format": SKETCH_FORMAT, "operator": operator.to_dict()}
     text = json_syntax.dumps(header | ({"origin": origin.model_dump()} if origin else {}))
     arrays = {"measurements": measurements, SKETCH_HEADER: np.array(text.encode())}
     own = {_CALIBRATION: operator._calibration.array} if operator._calibration else {}

@@ -14,23 +14,25 @@ from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError
 from unsketch.files.stored import setting
 
-Role: TypeAlias = Literal["values", "index", "index or time", "time", "constant"]
+Role: TypeAlias = Literal["values", "index", "index or time", "time", "falling", "constant"]
 
 INDEX_NAMES = {"index", "idx", "i", "row", "#", "no", "no.", "nr", "nr."}
 """These make a column an index whatever it holds, so that a fault in it is reported."""
 _COUNTER_WORDS = {
     *("index", "idx", "row", "no", "nr", "n", "k", "id", "num", "number", "sample", "seq"),
-    *("sequence", "counter", "cnt", "frame", "step", "packet", "pattern", "shot"),
+    *("sequence", "counter", "cnt", "frame", "step", "packet", "pattern", "shot", "key", "count"),
+    *("line", "record", "scan", "point", "rdng", "nummer", "lfd", "unnamed", "samples", "entry"),
 }
 _TIME_WORDS = {
     *("t", "ts", "time", "times", "timestamp", "timestamps", "stamp", "clock", "epoch", "date"),
     *("datetime", "elapsed", "uptime", "millis", "micros", "tick", "ticks", "zeit", "temps"),
     *("s", "ms", "us", "\u00b5s", "ns", "sec", "secs", "second", "seconds", "msec", "usec"),
+    *("min", "minute", "minutes", "h", "hour", "hours", "day", "days"),
 }
 _VALUE_NAMES = {"value", "values", "reading", "readings", "measurement", "measurements", "y"}
 _ENOUGH = 5
 """Fewer numbers may be in order by chance."""
-_SURELY_ORDERED = 12
+_SURELY_ORDERED, _STRICTLY_ORDERED, _LONG = 12, 6, 30
 _MOSTLY, _RARELY = 0.7, 0.01
 _EPOCH = 10**9
 
@@ -48,24 +50,44 @@ def names_values(name: str) -> bool:
 
 
 def role(values: Array, name: str) -> Role:
+    """By its course. Its name settles only what that leaves open."""
     present, words, name = values[~np.isnan(values)], _words(name), name.lower()
-    if name in INDEX_NAMES:
-        return "index"
     if names_values(name) or len(present) < 2:
-        return "values"
+        return "index" if name in INDEX_NAMES else "values"
     with np.errstate(over="ignore", invalid="ignore"):
-        steps = np.diff(unwrapped(present))
+        steps, is_timed = np.diff(unwrapped(present)), bool(words & _TIME_WORDS)
+        if _runs_like_a_clock(present[::-1], -steps[::-1], is_timed):
+            return "falling"
+        if name in INDEX_NAMES:
+            return "index"
         if not steps.any():
             return "constant" if len(present) > 2 else "values"
-        if words & _TIME_WORDS and np.mean(steps >= 0) > _MOSTLY:
-            return "time"
-        if counts := _as_counter(present, steps, is_named=bool(words & _COUNTER_WORDS)):
-            return counts
-        usual = np.median(steps)
-        is_steady = len(present) >= _ENOUGH and np.mean(abs(steps - usual) < usual / 2) > _MOSTLY
-        is_steady = is_steady and np.mean(steps < 0) < _RARELY
-        is_ordered = len(present) >= _SURELY_ORDERED and (steps >= 0).all()
-    return "time" if is_steady or (is_ordered and np.count_nonzero(steps) > 1) else "values"
+        counts = _as_counter(present, steps, is_named=bool(words & _COUNTER_WORDS))
+        if counts and not is_timed:
+            # Its gaps would be lost readings. Under an unknown heading they may as well be pauses.
+            is_unknown = words and not words & _COUNTER_WORDS and (steps != 1).any()
+            return "index or time" if counts == "index" and is_unknown else counts
+        return "time" if _runs_like_a_clock(present, steps, is_timed) else "values"
+
+
+def _runs_like_a_clock(present: Array, steps: Array, is_timed: bool) -> bool:
+    """It may stand still, jitter, pause, or start again as a minute does."""
+    rising, falling, usual = np.mean(steps > 0), np.mean(steps < 0), np.median(steps)
+    moves = np.count_nonzero(steps)
+    if is_timed and moves and rising > _MOSTLY * (rising + falling):
+        return True
+    if len(present) >= _LONG and moves >= _SURELY_ORDERED and rising > 0.9 * (rising + falling):
+        return True
+    is_steady = len(present) >= _ENOUGH and np.mean(abs(steps - usual) < usual / 2) > _MOSTLY
+    wraps = (
+        np.mean(abs(steps - usual) < usual / 10) > _MOSTLY and (steps[steps < 0] < -2 * usual).all()
+    )
+    is_ordered = len(present) >= (
+        _STRICTLY_ORDERED if rising == 1 and present[0] >= 0 else _SURELY_ORDERED
+    )
+    return bool(
+        (is_steady and (falling < _RARELY or wraps)) or (is_ordered and not falling and moves > 1)
+    )
 
 
 def _as_counter(present: Array, steps: Array, *, is_named: bool) -> Role | None:

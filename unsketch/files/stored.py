@@ -1,15 +1,17 @@
 """What the formats share: the user's answers to ambiguities, and arrays not yet loaded."""
 
 import mmap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
 from pydantic import Field
 
+from unsketch.compute import mapped
 from unsketch.compute.arrays import Array, Shape
-from unsketch.errors import InvalidInputError
+from unsketch.errors import InvalidInputError, quoted
 from unsketch.spec import Request
 
 Buffer: TypeAlias = bytes | mmap.mmap
@@ -28,6 +30,8 @@ class ReadOptions(Request):
         None, description="What a line is that does not fit the others."
     )
     skip_lines: int | None = Field(None, ge=0, description="Lines at the top that are no readings.")
+    newest: Literal["first", "last"] | None = Field(None, description="Where the newest row is.")
+    hex: Literal["signed", "unsigned"] | None = Field(None, description="What 0xFFFE is.")
     raw: str | None = Field(None, description="The type of bare binary numbers, such as int16.")
 
 
@@ -63,6 +67,11 @@ class Source:
     has_detectors: bool | None = None
     """Whether readings may come as a matrix, with a column per detector or pixel, if known."""
 
+    @property
+    def file(self) -> Path | None:
+        """The path, if the data is that file as it lies."""
+        return self.path if isinstance(self.data, mmap.mmap) else None
+
 
 @dataclass(frozen=True)
 class Readings:
@@ -84,6 +93,13 @@ class StoredArray:
     nodata: float | None = None
 
 
+@dataclass(frozen=True)
+class Contents:
+    arrays: dict[str, StoredArray]
+    header: Mapping[str, Any] = field(default_factory=dict)
+    """What the file says of how it was measured: `operator`, and in a sketch more."""
+
+
 def unreadable(shape: Shape, why: str, *, is_opaque: bool = False) -> StoredArray:
     """An array that counts as a candidate, so that no neighbour is taken in its place."""
 
@@ -98,10 +114,42 @@ def setting(name: str, value: object) -> str:
     return f"--{name.replace('_', '-')} {value} (form field {name})"
 
 
-def quoted(text: str) -> str:
-    """A user's text made fit for a message: short, with control characters escaped."""
-    return repr(text if len(text) <= 40 else text[:37] + "...")
-
-
 def listing(names: Iterable[str]) -> str:
-    return ", ".join(quoted(name) for name, _ in zip(names, range(10), strict=False))
+    """Names that the user may have to give back, so they are hardly cut."""
+    every = [*names]
+    return ", ".join(quoted(n, 200) for n in every[:10]) + f" and {len(every) - 10} more" * (
+        len(every) > 10
+    )
+
+
+def contents(path: Path) -> Buffer:
+    if path.is_dir():
+        return b""
+    with path.open("rb") as file:
+        return mapped.Mapped.of(file) if path.is_file() and path.stat().st_size else file.read()
+
+
+def stacked(frames: Iterable[Array], source: Source, names: Sequence[str] = ()) -> Array:
+    """Few are held at a time, unless they have masks or are an upload's."""
+    masks = dict[int, Array]()
+
+    def checked() -> Iterator[Array]:
+        like = None
+        for k, frame in enumerate(frames):
+            source.limits.check_inflated((k + 1) * frame.nbytes)
+            if (own := f"{frame.dtype.name} {frame.shape}") != (like := like or own):
+                name = quoted(names[k]) if names else f"Frame {k}"
+                raise InvalidInputError(
+                    f"{name} is {own}, but the first is {like}. Keep only like frames."
+                )
+            masks.update({k: np.ma.getmaskarray(frame)} if np.ma.is_masked(frame) else {})
+            yield np.asarray(frame, frame.dtype.name)[None]
+        if like is None:
+            raise InvalidInputError("The file holds no frame. Save or copy it again.")
+
+    stack = mapped.joined(checked(), may_spill=bool(source.path))
+    if not masks:
+        return stack
+    return np.ma.masked_array(
+        stack, [masks.get(k, np.zeros(stack.shape[1:], bool)) for k in range(len(stack))]
+    )

@@ -1,9 +1,6 @@
-"""A tensor in a user's file, in and out."""
+"""A tensor in a user's file."""
 
 import math
-import mmap
-import os
-import stat
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,9 +12,8 @@ import numpy as np
 from unsketch.compute.arrays import REAL_KINDS, Array
 from unsketch.errors import InvalidInputError
 from unsketch.files import choice, formats, layout
-from unsketch.files.formats import envi, gzipped
-from unsketch.files.measurements import SKETCH_HEADER
-from unsketch.files.stored import Buffer, ReadOptions, Source, StoredArray
+from unsketch.files.formats import gzipped
+from unsketch.files.stored import ReadOptions, Source, StoredArray, contents
 from unsketch.spec import Origin
 from unsketch.spec.validation import parse
 
@@ -41,7 +37,8 @@ def open_tensor(path: Path, variable: str | None = None, axes: Sequence[str] = (
     if stored.origin.get("axes") and tensor.dtype.kind in REAL_KINDS[1:]:
         facts["dtype"] = tensor.dtype.name
     facts = {name: value for name, value in facts.items() if _is_kept(name, value)}
-    facts |= {"suffix": suffix} if (suffix := formats.suffix_of(path)) not in (None, ".npz") else {}
+    if (suffix := formats.suffix_of(path)) not in (None, ".npz"):
+        facts.setdefault("suffix", suffix)
     origin = layout.with_axes(
         parse(Origin, facts, "/origin") if facts else None, axes, tensor.shape
     )
@@ -57,10 +54,9 @@ def arrays_in(source: Source) -> Mapping[str, StoredArray]:
             "This is no .npy, .npz, .mat, HDF5, TIFF, ENVI, NIfTI, picture or video file. Save the "
             "tensor as one."
         )
-    arrays = reader.arrays(source)
-    if SKETCH_HEADER in arrays:
+    if (held := reader.read(source)).header:
         raise InvalidInputError("This file holds measurements already. Use `unsketch recover`.")
-    return arrays
+    return held.arrays
 
 
 def _is_kept(name: str, value: Any) -> bool:
@@ -70,18 +66,3 @@ def _is_kept(name: str, value: Any) -> bool:
     except InvalidInputError as error:
         warnings.warn(f"The result's file will lack this one's {error}", stacklevel=2)
         return False
-
-
-def contents(path: Path) -> Buffer:
-    if path.is_dir():
-        return b""
-    with path.open("rb") as file:
-        status = os.fstat(file.fileno())
-        mappable = stat.S_ISREG(status.st_mode) and status.st_size > 0
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if mappable else file.read()
-
-
-def files_of(path: Path) -> list[Path]:
-    """All that a name stands for: with ENVI, two."""
-    writer = formats.WRITERS.get(path.suffix.lower())
-    return list(envi.files(path)) if writer and writer.name == "ENVI" else [path]

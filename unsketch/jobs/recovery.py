@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unsketch.compute.arrays import REAL_KINDS, Array, Shape
+from unsketch.compute.foreign import as_array
 from unsketch.errors import invalid
 from unsketch.jobs.memory import estimate_bytes, result_bytes
 from unsketch.lowrank import FORMATS, LowRank, Ranks
@@ -112,13 +113,9 @@ def resolve_rank(rank: RankSpec, shape: Shape) -> tuple[type[LowRank], Ranks | N
 
 
 def as_readings(values: ArrayLike) -> Array:
-    """float64 of the same shape, with NaN for None and for masked entries."""
-    try:
-        array = np.asanyarray(values)
-        if array.dtype == object and all(v is None or np.isreal(v) for v in array.flat):
-            array = array.astype(np.float64)
-    except (ValueError, TypeError, OverflowError):
-        raise invalid("/measurements", "Give one list or array of real numbers.") from None
+    """float64 of the same shape, with NaN for None, NA and masked entries."""
+    if (array := as_array(values)).dtype == object:
+        raise invalid("/measurements", "Give one list or array of real numbers.")
     if array.dtype.kind not in REAL_KINDS:
         cure = "Recover real and imaginary parts as two jobs" if array.dtype.kind == "c" else ""
         raise invalid(

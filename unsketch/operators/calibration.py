@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from unsketch.compute.arrays import REAL_KINDS, Array, Shape, slabs
+from unsketch.compute.foreign import as_array
 from unsketch.errors import InvalidInputError, invalid
 
 POINTER = "/operator/calibration"
@@ -105,10 +106,7 @@ def transposition(found: Shape, expected: Shape) -> str:
 
 
 def _real_array(given: Any) -> Array:
-    try:
-        array = np.asarray(np.ma.filled(given, 0))
-    except (ValueError, TypeError):
-        array = np.asarray(None)
+    array = np.asarray(np.ma.filled(as_array(given), 0))
     if array.dtype.kind not in REAL_KINDS or not 2 <= array.ndim <= 9 or not array.size:
         raise invalid(
             POINTER,

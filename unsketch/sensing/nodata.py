@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from unsketch.compute.arrays import Array, slabs
+from unsketch.compute.foreign import as_array
 from unsketch.errors import InvalidInputError
 
 _SLAB_ENTRIES = 1 << 18
@@ -23,20 +24,6 @@ _HUGE, _ROUNDED = 1e30, 0.01
 _GAP, _DOMINANT = 20, 0.8
 """A value is suspect if it is this many times any other, and holds this share of the energy."""
 _SAMPLE = 1000
-
-
-def with_masks(tensor: Any) -> Array:
-    """An array. Unlike `numpy.asarray`, this keeps the masks of a list of masked frames."""
-    if isinstance(tensor, list | tuple) and _holds_mask(tensor):
-        return np.ma.stack([with_masks(part) for part in tensor])
-    return tensor if isinstance(tensor, np.ma.MaskedArray) else np.asarray(tensor)
-
-
-def _holds_mask(parts: list[Any] | tuple[Any, ...]) -> bool:
-    return any(
-        _holds_mask(part) if isinstance(part, list | tuple) else isinstance(part, np.ma.MaskedArray)
-        for part in parts
-    )
 
 
 def warn_of_markers(tensor: Array) -> None:
@@ -63,8 +50,8 @@ def warn_of_markers(tensor: Array) -> None:
 
 def filled(tensor: Array, nodata: Any) -> Array:
     """The tensor with the marked, masked and NaN entries interpolated from their neighbours."""
-    if isinstance(nodata, np.ndarray) and nodata.dtype == bool and nodata.shape == tensor.shape:
-        tensor, nodata = np.ma.masked_array(tensor, nodata), math.nan
+    if (mask := as_array(nodata)).dtype == bool and mask.shape == tensor.shape:
+        tensor, nodata = np.ma.masked_array(tensor, mask), math.nan
     elif nodata is np.ma.masked:
         nodata = math.nan
     if not isinstance(nodata, numbers.Real) or isinstance(nodata, bool):

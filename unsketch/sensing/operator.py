@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unsketch.compute.arrays import REAL_KINDS, Array
+from unsketch.compute.foreign import as_array
+from unsketch.compute.mapped import trimmed
 from unsketch.errors import InvalidInputError
 from unsketch.operators import Calibration, Instrument, instrument_of
-from unsketch.sensing.nodata import filled, warn_of_markers, with_masks
+from unsketch.sensing.nodata import filled, warn_of_markers
 from unsketch.spec import Distribution, Generator, Kind, OperatorSpec, Order, Readout
 from unsketch.spec.validation import parse
 
@@ -91,7 +93,7 @@ class Operator:
         the value that marks missing entries, or a mask of them. If it is given, those and all NaN
         and masked entries are filled from their neighbours.
         """
-        tensor = with_masks(tensor)
+        tensor = as_array(tensor)
         if tensor.dtype.kind not in REAL_KINDS:
             raise InvalidInputError(
                 f"The tensor holds {tensor.dtype} values. Give real numbers; measure a complex "
@@ -110,8 +112,8 @@ class Operator:
                 "The tensor has masked entries. Give nodata=numpy.nan to have them filled."
             )
         tensor = np.asarray(tensor)
-        warn_of_markers(tensor)
-        with np.errstate(invalid="ignore", over="ignore"):
+        with trimmed(tensor), np.errstate(invalid="ignore", over="ignore"):
+            warn_of_markers(tensor)
             values = self._instrument.measure(tensor, start, count)
         if not all(map(math.isfinite, (values.min(initial=0), values.max(initial=0)))):
             raise InvalidInputError(

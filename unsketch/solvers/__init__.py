@@ -10,7 +10,7 @@ from unsketch.compute import threads
 from unsketch.display.progress import ProgressOption, reporting
 from unsketch.errors import NotRecoveredError
 from unsketch.jobs.recovery import RankLike, Recovery, job_spec
-from unsketch.jobs.result import Result
+from unsketch.results.result import Result
 from unsketch.sensing.operator import Operator
 from unsketch.solvers.pipeline import solve
 

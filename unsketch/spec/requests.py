@@ -33,6 +33,9 @@ _Finite = Annotated[float, Field(allow_inf_nan=False)]
 _Scale = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _Words = Annotated[str, Field(max_length=500)]
 _MAX_BANDS = 2500
+_GeoTag: TypeAlias = Literal["33550", "33922", "34264", "34735", "34736", "34737", "50844"]
+_GeoNumbers = Annotated[tuple[_Finite, ...], Field(max_length=1500)]
+_GeoText = Annotated[str, Field(max_length=4000, pattern=r"^[\x01-\x7f]*$")]
 
 
 def _one_message(value: Any, handler: ValidatorFunctionWrapHandler, message: str) -> Any:
@@ -151,8 +154,27 @@ class Origin(Request):
     wavelength_unit: _Words | None = None
     map_info: _Words | None = Field(None, description="ENVI's.")
     scale_factor: _Scale | None = Field(None, description="ENVI's, for reflectance.")
+    envi: dict[_Words, Annotated[str, Field(max_length=30_000)]] | None = Field(
+        None, max_length=100, description="The other fields of an ENVI header, as they are written."
+    )
+    geotiff: dict[_GeoTag, _GeoNumbers | _GeoText] | None = Field(
+        None, description="By tag number."
+    )
     variable: _Words | None = Field(None, description="The dataset's path in an HDF5 file.")
     attributes: str | None = Field(None, max_length=8000, description="That dataset's, as JSON.")
+
+    @model_validator(mode="after")
+    def _can_be_written(self) -> Self:
+        if sum(map(len, (self.envi or {}).values())) > 50_000:
+            raise ValueError("The ENVI fields have over 50,000 characters. Leave some out.")
+        for tag, values in (self.geotiff or {}).items():
+            is_text = isinstance(values, str)
+            is_wide = tag == "34735" and not all(
+                isinstance(v, float) and 0 <= v < 65_536 for v in values
+            )
+            if is_text != (tag == "34737") or is_wide:
+                raise ValueError(f"GeoTIFF's tag {tag} holds no such values. Copy it again.")
+        return self
 
     def mismatch(self, shape: tuple[int, ...]) -> str | None:
         for name in ("axes", "spacing"):

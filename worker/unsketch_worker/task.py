@@ -8,9 +8,9 @@ import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 
-from unsketch.files.results import to_npz
 from unsketch.jobs.recovery import Recovery
 from unsketch.operators import Calibration
+from unsketch.results.streams import to_npz
 from unsketch.solvers.pipeline import solve
 from unsketch.spec import JobSpec, Progress
 from unsketch_worker.processes import be_expendable, end_with_parent

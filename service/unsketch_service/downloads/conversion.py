@@ -10,7 +10,6 @@ import resource
 import shutil
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -19,16 +18,15 @@ import numpy as np
 from fastapi import HTTPException, Request
 from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
 
-from unsketch.errors import InvalidInputError
 from unsketch.files.output import Output
-from unsketch.files.results import NpyStream
+from unsketch.results.streams import NpyStream
 from unsketch.spec import Origin
 from unsketch_worker.processes import be_expendable, end_with_parent, reap, start_module
 
 _PROCESS_BYTES = 100 << 20
 _SECONDS, _SECONDS_PER_MIB = 60, 1
 _CHUNK_BYTES = 1 << 20
-_ORDER, _TENSOR, _REMARKS = "order.json", "tensor.npy", "remarks.json"
+_ORDER, _TENSOR = "order.json", "tensor.npy"
 
 
 def memory_bytes(tensor_bytes: int) -> int:
@@ -36,10 +34,8 @@ def memory_bytes(tensor_bytes: int) -> int:
     return _PROCESS_BYTES + 2 * tensor_bytes
 
 
-async def converted(
-    request: Request, output: Output, stream: NpyStream
-) -> tuple[BinaryIO, list[str]]:
-    """The file, which has no name any more, and the writer's warnings."""
+async def converted(request: Request, output: Output, stream: NpyStream) -> BinaryIO:
+    """The file, which has no name any more."""
     with tempfile.TemporaryDirectory(prefix="unsketch-") as place:
         folder = Path(place)
         if shutil.disk_usage(folder).free < 2 * stream.size:
@@ -53,10 +49,7 @@ async def converted(
         order = [output.path.name, output.layout.origin.model_dump(), output.layout.dtype]
         (folder / _ORDER).write_text(json.dumps(order))
         await _run_writer(request, folder, _SECONDS + _SECONDS_PER_MIB * (stream.size >> 20))
-        remarks = json.loads((folder / _REMARKS).read_text())
-        if "refusal" in remarks:
-            raise InvalidInputError(remarks["refusal"])
-        return (folder / output.path.name).open("rb"), remarks["warnings"]
+        return (folder / output.path.name).open("rb")
 
 
 async def _run_writer(request: Request, folder: Path, seconds: float) -> None:
@@ -85,14 +78,7 @@ def main() -> None:
     with contextlib.suppress(ValueError, OSError):
         most = (2 << 30) + memory_bytes(tensor.nbytes)
         resource.setrlimit(resource.RLIMIT_DATA, (most, most))
-    remarks: dict[str, object] = {}
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        try:
-            Output(folder / name, tensor.shape, Origin(**origin), dtype=dtype).write_tensor(tensor)
-        except InvalidInputError as error:
-            remarks["refusal"] = str(error)
-    remarks["warnings"] = [str(warning.message) for warning in caught]
-    (folder / _REMARKS).write_text(json.dumps(remarks))
+    Output(folder / name, tensor.shape, Origin(**origin), dtype=dtype).write_tensor(tensor)
 
 
 if __name__ == "__main__":

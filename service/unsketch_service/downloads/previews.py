@@ -17,7 +17,7 @@ from unsketch.display.pictures import (
     write,
 )
 from unsketch.errors import invalid
-from unsketch.files.results import Model, Selection
+from unsketch.results.streams import Model, Selection
 
 _CURVE_HEIGHT = 190
 _PLANE_PIXELS = 512

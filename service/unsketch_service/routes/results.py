@@ -17,7 +17,8 @@ from starlette.concurrency import run_in_threadpool
 from unsketch.errors import invalid
 from unsketch.files import formats
 from unsketch.files.output import Output, origin_of
-from unsketch.files.results import (
+from unsketch.results.stored_model import StoredModel
+from unsketch.results.streams import (
     Model,
     NpyStream,
     OutputType,
@@ -25,7 +26,6 @@ from unsketch.files.results import (
     model_from_npz,
     sliced_shape,
 )
-from unsketch.files.stored_model import StoredModel
 from unsketch.spec import JobInfo
 from unsketch_service.api.context import Addressed, Context, JobAddress, Service
 from unsketch_service.downloads import conversion, previews, responses
@@ -183,15 +183,13 @@ async def download_as(
     )
     # Containers hold times and random ids, so two of these need not be equal byte for byte.
     headers = responses.headers(request, info, slice, dtype, weak=True)
+    headers |= {"Unsketch-Warning": output.warning} if output.warning else {}
     if request.state.is_head:
         return StreamingResponse([], 200, headers, responses.BINARY)
     model = await download.model(info, payload, wanted, conversion.memory_bytes(wanted))
     stream = await _stream(model, slice, dtype or "float64")
-    file, remarks = await conversion.converted(request, output, stream)
-    download.held.enter_context(file)
+    file = download.held.enter_context(await conversion.converted(request, output, stream))
     headers["Content-Length"] = str(os.fstat(file.fileno()).st_size)
-    if remarks:
-        headers["Unsketch-Warning"] = " ".join(remarks).encode("unicode_escape").decode()[:2000]
     return StreamingResponse(conversion.chunks(file), 200, headers, responses.BINARY)
 
 

@@ -65,7 +65,7 @@ export async function residualHistory(id, signal) {
 // A plain link streams to disk. Asking first turns a refusal into a message.
 export async function download(id, name) {
   const path = `/${id}/${name}`;
-  await request(path, { method: "HEAD" }).catch(() => request(path, { headers: { Range: "bytes=0-0" } }));
+  const head = await request(path, { method: "HEAD" }).catch(() => request(path, { headers: { Range: "bytes=0-0" } }));
   const link = document.createElement("a");
   link.download = `${id}-${name}`;
   link.href = `v1/jobs/${id}/${name}`;
@@ -74,4 +74,6 @@ export async function download(id, name) {
     link.search = new URLSearchParams({ ticket });
   }
   link.click();
+  const warning = head.headers.get("Unsketch-Warning");
+  return warning && new Error(warning);
 }

@@ -17,7 +17,7 @@ function ownFiles(job) {
 
 function ownButton(job, name) {
   const button = html("button", {}, `${words.format(name)} (${name.slice(name.indexOf("."))})`);
-  button.onclick = () => download(job.id, name).catch(notify);
+  button.onclick = () => download(job.id, name).then(notify, notify);
   return button;
 }
 

@@ -6,8 +6,7 @@ from collections.abc import Iterable
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
-from unsketch.errors import InvalidInputError, invalid
-from unsketch.files.stored import quoted
+from unsketch.errors import InvalidInputError, invalid, quoted
 
 _MOST_FIELDS = 24
 

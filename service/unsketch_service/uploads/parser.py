@@ -121,7 +121,9 @@ class Parser:
             answer = await self._reader.readexactly(length)
         except (ConnectionError, asyncio.IncompleteReadError):
             if -await asyncio.to_thread(reap, self._process, 1) in _CRASHES:
-                raise invalid("/measurements", f"The file is damaged. {_UNREADABLE}") from None
+                raise invalid(
+                    "/measurements", f"The file has crashed its decoder. {_UNREADABLE}"
+                ) from None
             raise ParserLostError from None
         self._is_in_step = True
         return answer

@@ -9,10 +9,10 @@ from typing import Any, Literal, TypeAlias
 
 from unsketch import spec
 from unsketch.compute.arrays import Array
-from unsketch.errors import InvalidInputError, invalid
+from unsketch.errors import InvalidInputError, invalid, quoted
 from unsketch.files import ReadOptions, json_syntax, read_calibration, read_measurements
 from unsketch.files.formats import numpy_files
-from unsketch.files.stored import Limits, quoted
+from unsketch.files.stored import Limits
 from unsketch.jobs.recovery import Recovery
 from unsketch.operators import Calibration
 from unsketch.operators.calibration import POINTER

@@ -1,6 +1,6 @@
 """A module per format, behind one registry. Each imports its library only when it is used.
 
-A format that is read has `recognises(source)` and `arrays(source)`. One that is written has
+A format that is read has `recognises(source)` and `read(source)`. One that is written has
 `check(layout)` and `write(path, tensor, layout)`.
 """
 
@@ -16,6 +16,7 @@ from unsketch.files.formats import (
     hdf5,
     images,
     json_documents,
+    labview,
     matlab,
     matlab4,
     nifti,
@@ -25,17 +26,18 @@ from unsketch.files.formats import (
     printed,
     raw,
     tiff,
+    tiff_writing,
     video,
     xlsx,
 )
-from unsketch.files.layout import Layout
-from unsketch.files.stored import Source, StoredArray
+from unsketch.files.layout import FACTS, Layout
+from unsketch.files.stored import Contents, Source
 
 
 class Reader(Protocol):
     def recognises(self, source: Source) -> bool: ...
 
-    def arrays(self, source: Source) -> Mapping[str, StoredArray]: ...
+    def read(self, source: Source) -> Contents: ...
 
 
 @dataclass(frozen=True)
@@ -44,27 +46,31 @@ class Writer:
     write: Callable[[Path, Array, Layout], None]
     check: Callable[[Layout], None]
     """Raises if its library is missing, or it cannot hold such a tensor."""
+    keeps: str = ""
+    """The fields of an `Origin` that it has a place for."""
 
 
 _ARRAYS: tuple[Reader, ...] = (numpy_files, hdf5, matlab, matlab4)
 BINARY_READINGS: tuple[Reader, ...] = (xlsx, *_ARRAYS, raw)
 SNAPSHOTS: tuple[Reader, ...] = (tiff, images)
 """These hold readings too, where an instrument has many detectors."""
-TEXT_READINGS: tuple[Reader, ...] = (octave, printed, json_documents, plain_text)
+TEXT_READINGS: tuple[Reader, ...] = (labview, octave, printed, json_documents, plain_text)
 """These are given UTF-8. The first that recognises a file reads it."""
 TENSORS: tuple[Reader, ...] = (frames, *_ARRAYS, tiff, images, nifti, envi, video)
 
+_TIFF_KEEPS = "frame_rate spacing geotiff"
+_ENVI_KEEPS = "wavelengths bandwidths map_info scale_factor envi"
 WRITERS = {
     suffix: writer
     for suffixes, writer in (
         (".npz", Writer("NumPy archive", numpy_files.write, lambda layout: None)),
         (".mat", Writer("MATLAB", matlab.write, matlab.check)),
-        (".h5 .hdf5", Writer("HDF5", hdf5.write, hdf5.check)),
-        (".tif .tiff", Writer("TIFF", tiff.write, tiff.check)),
-        (".nii .nii.gz", Writer("NIfTI", nifti.write, nifti.check)),
-        (".hdr .img .envi .bsq .bil .bip", Writer("ENVI", envi.write, envi.check)),
+        (".h5 .hdf5", Writer("HDF5", hdf5.write, hdf5.check, " ".join(FACTS))),
+        (".tif .tiff", Writer("TIFF", tiff_writing.write, tiff_writing.check, _TIFF_KEEPS)),
+        (".nii .nii.gz", Writer("NIfTI", nifti.write, nifti.check, "frame_rate spacing affine")),
+        (".hdr .img .envi .bsq .bil .bip", Writer("ENVI", envi.write, envi.check, _ENVI_KEEPS)),
         (".png .jpg .jpeg", Writer("image", images.write, images.check)),
-        (" ".join(video.CODECS), Writer("video", video.write, video.check)),
+        (" ".join(video.CODECS), Writer("video", video.write, video.check, "frame_rate")),
     )
     for suffix in suffixes.split()
 }

@@ -12,11 +12,10 @@ from typing import Any
 
 from unsketch.errors import InvalidInputError
 from unsketch.files import json_syntax
-from unsketch.files.stored import Readings, Source, StoredArray
+from unsketch.files.stored import Contents, Readings, Source, StoredArray
 from unsketch.files.tables import grid, readings
 from unsketch.files.tables.cells import Kind, classify
 
-OPERATOR = "operator"
 _STARTS = re.compile(rb'\s*+(\{|\[\s*+([-+.\d\[\]{"]|null|nan|inf|true|false|$))', re.IGNORECASE)
 _STAMPED = re.compile(rb"\s*+\[[^\[\]\n]*+\]\s*+[^\s\[{]")
 """A log's line, or a title."""
@@ -27,24 +26,22 @@ def recognises(source: Source) -> bool:
     return bool(_STARTS.match(source.data)) and not _STAMPED.match(source.data)
 
 
-def arrays(source: Source) -> dict[str, StoredArray]:
-    """An `operator` beside the measurements is given as the `origin` of an array of that name."""
+def read(source: Source) -> Contents:
     json_syntax.check_size(bytes(source.data), source.limits)
     text = bytes(source.data).decode()
     if re.search(r"[\]}][ \t]*[\r\n]\s*+[\[{]", text):
-        return {"": _json_lines(text, source)}
-    document, found = json_syntax.loads(text), {}
+        return Contents({"": _json_lines(text, source)})
+    document, found, header = json_syntax.loads(text), {}, {}
     if isinstance(document, dict):
-        if document.get(OPERATOR) is not None:
-            operator = {OPERATOR: document.pop(OPERATOR)}
-            found[OPERATOR] = StoredArray((), partial(json_syntax.readings, None), origin=operator)
+        if document.get("operator") is not None:
+            header["operator"] = document.pop("operator")
         if isinstance(document.get("measurements"), list) and not source.options.variable:
             document = {"measurements": document["measurements"]}
     for name, array in _walk(document, "", source):
         found[name] = array
         if len(found) > _MOST_ARRAYS:
             raise InvalidInputError("The JSON holds too many lists. Send the readings' alone.")
-    return found
+    return Contents(found, header)
 
 
 def _json_lines(text: str, source: Source) -> StoredArray:

@@ -21,29 +21,21 @@ import numpy as np
 from unsketch.compute.arrays import Array, Shape
 from unsketch.errors import InvalidInputError
 from unsketch.files.atomic import replacing
-from unsketch.files.formats.libraries import damaged
+from unsketch.files.formats.libraries import damaged, decoding
 from unsketch.files.layout import Layout
-from unsketch.files.stored import Limits, Source, StoredArray, unreadable
+from unsketch.files.stored import Contents, Limits, Source, StoredArray, unreadable
 
 _ARRAY, _DEFLATED = 14, 15
-_CELL, _STRUCT, _TEXT, _OPAQUE = 1, 2, 4, 17
-_DTYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
+_CELL, _STRUCT, _TEXT, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
+_DTYPES = dict(
+    enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4", "", "f8", "", "", "i8", "u8"], 1)
+)
 _NUMERIC_CLASSES = range(6, 16)
 _COMPLEX_FLAG = 0x800
 _MAX_DEPTH, _MAX_BYTES = 8, 2**31 - 1024
 COMPLEX = "The array is complex. Save real() and imag() separately."
-OBJECT = "This is a table, a sparse matrix or another object. Save a plain array."
+OBJECT = "This is a table or another object. Save a plain array."
+SPARSE = "The array is sparse. Save full() of it."
 _PREAMBLE = 1024
 """Enough bytes for all of an array that precedes its values."""
 _MAX_VARIABLES = 1000
@@ -54,19 +46,19 @@ def recognises(source: Source) -> bool:
     return start.startswith(b"MATLAB") and b"MAT-file" in start and b"\0" in start[116:]
 
 
-def arrays(source: Source) -> dict[str, StoredArray]:
+def read(source: Source) -> Contents:
     data, found = memoryview(source.data), dict[str, StoredArray]()
     walk, position = _Walk("<" if source.data[126:128] == b"IM" else ">", source.limits), 128
-    with damaged(".mat"):
+    with decoding(".mat"):
         if source.data[:10] == b"MATLAB 7.3":  # It would have been known as HDF5.
-            raise ValueError
+            raise damaged(".mat", "no HDF5 follows its header")
         for _ in range(_MAX_VARIABLES):
             if position >= len(data):
-                return found
+                return Contents(found)
             kind, length = struct.unpack_from(f"{walk.order}II", data, position)
             element, position = data[position : position + 8 + length], position + 8 + length
             if kind not in (_ARRAY, _DEFLATED) or position > len(data):
-                raise ValueError
+                raise damaged(".mat", "it is cut short, or holds what is no variable")
             found |= walk.arrays(partial(_first_bytes, element, kind == _DEFLATED), None, 0)
     raise InvalidInputError("The .mat file holds too many variables. Save the one by itself.")
 
@@ -104,6 +96,8 @@ class _Walk:
             return {}
         if kind in _NUMERIC_CLASSES:
             return {name: self._numeric(first_bytes, _tag(preamble, position, order), shape, flags)}
+        if kind == _SPARSE:
+            return {name: unreadable(shape, SPARSE)}
         if kind not in (_CELL, _STRUCT) or depth == _MAX_DEPTH:
             return {name: unreadable(shape, OBJECT, is_opaque=True)}
         if depth == 0:
@@ -121,10 +115,10 @@ class _Walk:
         kind, start, stop, _ = tag
         dtype = np.dtype(self.order + _DTYPES[kind])
         if stop - start != math.prod(shape) * dtype.itemsize:
-            raise ValueError
+            raise damaged(".mat", "an array is not as long as it declares")
 
         def load() -> Array:
-            with damaged(".mat"):
+            with decoding(".mat"):
                 return np.frombuffer(first_bytes(stop)[start:stop], dtype).reshape(shape, order="F")
 
         return unreadable(shape, COMPLEX) if flags & _COMPLEX_FLAG else StoredArray(shape, load)

@@ -1,13 +1,11 @@
 """MATLAB's level 4 files: per matrix five integers, its name, and its columns."""
 
 import struct
-from functools import partial
 
 import numpy as np
 
-from unsketch.compute.arrays import Array
-from unsketch.files.formats.matlab import COMPLEX, OBJECT
-from unsketch.files.stored import Source, StoredArray, unreadable
+from unsketch.files.formats.matlab import COMPLEX, SPARSE
+from unsketch.files.stored import Contents, Source, StoredArray, unreadable
 
 _DTYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
 _TEXT, _SPARSE = 1, 2
@@ -17,12 +15,12 @@ _MAX_VARIABLES = 1000
 def recognises(source: Source) -> bool:
     """It has no signature, so the whole file must add up."""
     try:
-        return source.options.raw is None and bool(arrays(source))
+        return source.options.raw is None and bool(read(source).arrays)
     except (ValueError, IndexError, struct.error):
         return False
 
 
-def arrays(source: Source) -> dict[str, StoredArray]:
+def read(source: Source) -> Contents:
     data, position, found = source.data, 0, {}
     order = ">" if data[:3] == b"\0\0\x03" or data[:3] == b"\0\0\x04" else "<"
     for _ in range(_MAX_VARIABLES):
@@ -34,17 +32,10 @@ def arrays(source: Source) -> dict[str, StoredArray]:
         if not key.isidentifier() or name[-1] or is_complex > 1 or position > len(data):
             break
         if is_complex or code % 10 == _SPARSE:
-            found[key] = unreadable((rows, columns), COMPLEX if is_complex else OBJECT)
+            found[key] = unreadable((rows, columns), COMPLEX if is_complex else SPARSE)
         elif code % 10 != _TEXT:
-            found[key] = StoredArray(
-                (rows, columns), partial(_load, source, dtype, start, rows, columns)
-            )
+            values = np.frombuffer(data, dtype, rows * columns, start).reshape(columns, rows)
+            found[key] = StoredArray((rows, columns), values.transpose)
         if position == len(data):
-            return found
+            return Contents(found)
     raise ValueError
-
-
-def _load(
-    source: Source, dtype: np.dtype[np.generic], start: int, rows: int, columns: int
-) -> Array:
-    return np.frombuffer(source.data, dtype, rows * columns, start).reshape(columns, rows).T

@@ -14,11 +14,15 @@ from numpy.lib import format as npy
 
 from unsketch.compute.arrays import Array
 from unsketch.errors import InvalidInputError
+from unsketch.files import json_syntax
 from unsketch.files.atomic import replacing
-from unsketch.files.formats.libraries import ViewReader, damaged
+from unsketch.files.decoding import as_utf8
+from unsketch.files.formats.libraries import as_file, decoding
 from unsketch.files.layout import Layout
-from unsketch.files.stored import Source, StoredArray
+from unsketch.files.stored import Contents, Source, StoredArray
 
+SKETCH_FORMAT, SKETCH_HEADER = 1, "unsketch"
+"""That member of a sketch file holds its format version and its operator, as JSON text."""
 _MAX_HEADER = 10_000
 _MAX_ITEM = 1 << 17
 _MAX_MEMBERS = 1000
@@ -32,8 +36,19 @@ def recognises(source: Source) -> bool:
     return source.data[:6].startswith((npy.MAGIC_PREFIX, b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def arrays(source: Source) -> dict[str, StoredArray]:
-    return (_npy_arrays if is_npy(source.data[:6]) else _npz_arrays)(memoryview(source.data))
+def read(source: Source) -> Contents:
+    data = memoryview(source.data)
+    if is_npy(source.data[:6]):
+        return Contents({"": _stored(bytes(data[:_MAX_HEADER]), len(data), lambda: data)})
+    if (stored := (arrays := _npz_arrays(data)).pop(SKETCH_HEADER, None)) is None:
+        return Contents(arrays)
+    text = b"" if stored.shape else np.asarray(stored.load()).tobytes()
+    header = json_syntax.loads(as_utf8(text).decode()) if text else None
+    if not isinstance(header, dict) or header.get("format") != SKETCH_FORMAT:
+        raise InvalidInputError(
+            "This sketch file is damaged, or from a newer unsketch. Upgrade, or measure again."
+        )
+    return Contents(arrays, header)
 
 
 def write(path: Path, tensor: Array, layout: Layout) -> None:
@@ -41,13 +56,9 @@ def write(path: Path, tensor: Array, layout: Layout) -> None:
         np.savez(file, tensor=tensor.astype(layout.dtype or "float64", copy=False))
 
 
-def _npy_arrays(data: memoryview) -> dict[str, StoredArray]:
-    return {"": _stored(bytes(data[:_MAX_HEADER]), len(data), lambda: data)}
-
-
 def _npz_arrays(data: memoryview) -> dict[str, StoredArray]:
-    with damaged(".npz"):
-        archive = zipfile.ZipFile(ViewReader(data))
+    with decoding(".npz"):
+        archive = zipfile.ZipFile(as_file(data))
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not 0 < len(members) <= _MAX_MEMBERS:
             raise InvalidInputError(
@@ -57,7 +68,7 @@ def _npz_arrays(data: memoryview) -> dict[str, StoredArray]:
         arrays = {}
         for member in members:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise ValueError("Other methods inflate without bound.")
+                raise ValueError("it is compressed by a method that could inflate without bound")
             with archive.open(member) as stream:
                 start = stream.read(_MAX_HEADER)
             content = partial(_member_bytes, archive, member, data)
@@ -79,7 +90,7 @@ def _member_bytes(
 
 
 def _stored(start: bytes, length: int, content: Callable[[], memoryview]) -> StoredArray:
-    with damaged(".npy"), warnings.catch_warnings(action="ignore"):
+    with decoding(".npy"), warnings.catch_warnings(action="ignore"):
         stream = io.BytesIO(start)
         read = (
             npy.read_array_header_1_0
@@ -103,7 +114,7 @@ def _stored(start: bytes, length: int, content: Callable[[], memoryview]) -> Sto
             )
         if dtype.itemsize > (16 if shape else _MAX_ITEM) and dtype.kind != "c":
             raise InvalidInputError("The array holds text or records. Save plain real numbers.")
-        with damaged(".npy"):
+        with decoding(".npy"):
             flat = np.frombuffer(content(), dtype, math.prod(shape), offset)
             return flat.reshape(shape, order="F" if fortran_order else "C")
 

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from unsketch.compute.arrays import Array
-from unsketch.files.formats.libraries import damaged
-from unsketch.files.stored import Source, StoredArray, unreadable
+from unsketch.files.formats.libraries import decoding
+from unsketch.files.stored import Contents, Source, StoredArray, unreadable
 
 _SECTION = re.compile(r"^# name: (.*?)\s*\n# type: (.*?)\s*$", re.MULTILINE)
 _NUMERIC = re.compile(r"(global )?(float |u?int\d+ )?(matrix|scalar)")
@@ -18,7 +18,7 @@ def recognises(source: Source) -> bool:
     return _SECTION.search(source.data[:4096].decode(errors="ignore")) is not None
 
 
-def arrays(source: Source) -> dict[str, StoredArray]:
+def read(source: Source) -> Contents:
     source.limits.check_cells(sum(map(bytes(source.data).count, (b" ", b"\n"))) // 2)
     _, *parts = _SECTION.split(bytes(source.data).decode())
     found: dict[str, StoredArray] = {}
@@ -33,7 +33,7 @@ def arrays(source: Source) -> dict[str, StoredArray]:
             found[name] = StoredArray(shape, partial(_values, words, shape))
         elif "complex" in kind or "sparse" in kind:
             found[name] = unreadable(shape, f"This is a {kind[:30]}. Save plain real numbers.")
-    return found
+    return Contents(found)
 
 
 def _split_off_sizes(body: str, words: list[str]) -> tuple[list[str], list[str]]:
@@ -42,7 +42,7 @@ def _split_off_sizes(body: str, words: list[str]) -> tuple[list[str], list[str]]
 
 
 def _values(words: list[str], shape: tuple[int, ...]) -> Array:
-    with damaged("Octave"):
+    with decoding("Octave"):
         return np.array([math.nan if word == "NA" else float(word) for word in words]).reshape(
             shape
         )

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from unsketch.errors import InvalidInputError
-from unsketch.files.stored import Source, StoredArray
+from unsketch.files.stored import Contents, Source, StoredArray
 
 _NUMBER = r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|none|na)(?![\w.])"
 _WRAPPED = re.compile(
@@ -31,7 +31,7 @@ def recognises(source: Source) -> bool:
     )
 
 
-def arrays(source: Source) -> dict[str, StoredArray]:
+def read(source: Source) -> Contents:
     text = bytes(source.data).decode()
     source.limits.check_cells(len(text) // 20)
     if "..." in text or "omitted" in text:
@@ -51,7 +51,7 @@ def arrays(source: Source) -> dict[str, StoredArray]:
     values = np.array(["nan" if word[0] in "nN" else word for word in words], np.float64)
     if len(rows) > 1 and len(words) > len(rows):
         raise InvalidInputError("This is a matrix, but measurements are one row or column.")
-    return {"": StoredArray(values.shape, lambda: values)}
+    return Contents({"": StoredArray(values.shape, lambda: values)})
 
 
 def _from_r(text: str) -> str:

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
-from unsketch.errors import InvalidInputError
-from unsketch.files.stored import Source, StoredArray, quoted, setting
+from unsketch.errors import InvalidInputError, quoted
+from unsketch.files.stored import Contents, Source, StoredArray, setting
+from unsketch.files.tables.framing import without_block_headers
 
 _TYPE = re.compile(
     r"(?P<mark>[<>]?)(?P<name>u?int(8|16|32|64)|float(16|32|64)|[iu][1248]|f[248])[-_]?(?P<end>le|be)?"
@@ -16,7 +17,7 @@ def recognises(source: Source) -> bool:
     return source.options.raw is not None
 
 
-def arrays(source: Source) -> dict[str, StoredArray]:
+def read(source: Source) -> Contents:
     asked = (source.options.raw or "").strip().lower()
     if not (match := _TYPE.fullmatch(asked)):
         raise InvalidInputError(
@@ -25,10 +26,11 @@ def arrays(source: Source) -> dict[str, StoredArray]:
         )
     is_big = match["mark"] == ">" or match["end"] == "be"
     dtype = np.dtype(match["name"]).newbyteorder(">" if is_big else "<")
-    count, rest = divmod(len(source.data), dtype.itemsize)
+    data = without_block_headers(bytes(source.data), is_text=False)
+    count, rest = divmod(len(data), dtype.itemsize)
     if rest:
         raise InvalidInputError(
-            f"The file's {len(source.data)} bytes are no whole number of {dtype.name} values. "
+            f"The file's {len(data)} bytes are no whole number of {dtype.name} values. "
             "Check the type, and remove any header."
         )
-    return {"": StoredArray((count,), lambda: np.frombuffer(source.data, dtype))}
+    return Contents({"": StoredArray((count,), lambda: np.frombuffer(data, dtype))})

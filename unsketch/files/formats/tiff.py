@@ -1,131 +1,195 @@
-"""TIFF stacks, through tifffile, with ImageJ's and OME's spacing and GDAL's no-data value."""
+"""Reading TIFF stacks, through tifffile and imagecodecs, as a viewer would show them."""
 
-import io
 import logging
+import math
 import re
-from pathlib import Path
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from unsketch.compute.arrays import Array
-from unsketch.files.atomic import replacing
-from unsketch.files.formats.libraries import ViewReader, damaged, library
-from unsketch.files.layout import Layout, converted
-from unsketch.files.stored import Source, StoredArray
+from unsketch.compute import mapped, threads
+from unsketch.compute.arrays import Array, spans
+from unsketch.errors import InvalidInputError
+from unsketch.files.formats import tiff_facts
+from unsketch.files.formats.libraries import as_file, damaged, decoding, library
+from unsketch.files.stored import Contents, Source, StoredArray, listing
 
 _AXES = {"Y": "y", "X": "x", "Z": "z", "T": "time", "C": "band", "S": "band", "E": "band"}
-_LETTERS = {"y": "Y", "x": "X", "z": "Z", "time": "T", "band": "C", "colour": "S"}
-_UNITS = {2: "inch", 3: "cm"}
-_GDAL_NODATA, _RGB, _YCBCR = 42113, 2, 6
+_WHITE_IS_ZERO, _RGB, _PALETTE, _MASK, _CMYK, _YCBCR, _LABS = 0, 2, 3, 4, 5, 6, (8, 9, 10)
+_JPEGS = (6, 7, 33007, 34892)
+_FROM_YCBCR = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]], np.float32)
+_ORIENTATION, _GDAL_NODATA = 274, 42113
+_FLIPS = {2: "X", 3: "YX", 4: "Y", 6: "Y", 7: "YX", 8: "X"}
+"""By orientation. From 5 on, rows and columns then change places."""
+_BATCH_BYTES = 8 << 20
+_OF_THE_WHOLE = re.compile(r"series (?!metadata does not match|raised)|TiffPages|zeroed")
 
 
 def recognises(source: Source) -> bool:
     return source.data[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def arrays(source: Source) -> dict[str, StoredArray]:
+@contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """tifffile logs what it finds amiss, and then goes on with a part, or with zeros."""
+    found, logger = list[str](), logging.getLogger("tifffile")
+
+    def note(record: logging.LogRecord) -> bool:
+        found.extend([record.getMessage()] * (record.levelno >= logging.WARNING))
+        return False
+
+    logger.addFilter(note)
+    try:
+        yield found
+    finally:
+        logger.removeFilter(note)
+
+
+def read(source: Source) -> Contents:
     tifffile = library("tifffile", "TIFF")
-    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
-    with damaged("TIFF"):
-        file = tifffile.TiffFile(ViewReader(memoryview(source.data)), name="stack.tif")
-        series = file.series
-        if len(series) > 1 and len({(part.shape, part.dtype) for part in series}) == 1:
-            return {"": _stored(file, series, source)}  # Written a page at a time.
-        names = [f"series {k}" * (len(series) > 1) for k in range(1, len(series) + 1)]
-        return {n: _stored(file, [part], source) for n, part in zip(names, series, strict=True)}
+    with decoding("TIFF"), _complaints() as complaints:
+        # Only a file that is opened by its name can lead to the others of its set.
+        file = tifffile.TiffFile(source.file or as_file(source.data))
+        weakref.finalize(source, file.close)
+        series = [s for s in file.series if s.keyframe.photometric != _MASK]
+        series = [s for s in series if not s.keyframe.is_reduced] or series
+        _check_whole(file, series, complaints, source)
+        if len({(part.shape, part.dtype) for part in series}) == 1:
+            return Contents({"": _stored(file, series, source)})  # Perhaps written page by page.
+        return Contents(
+            {f"series {k}": _stored(file, [s], source) for k, s in enumerate(series, 1)}
+        )
+
+
+def _check_whole(file: Any, series: list[Any], complaints: list[str], source: Source) -> None:
+    pages, ome = len(file.pages), file.ome_metadata or ""
+    others = set(re.findall(r'(?:FileName|MetadataFile)="([^"]+)"', ome)) - {file.filename}
+    is_in_doubt = [text for text in complaints if _OF_THE_WHOLE.search(text)]
+    if others and (is_in_doubt or "BinaryOnly" in ome):
+        lacking = {n for n in others if not (source.file and (source.file.parent / n).is_file())}
+        raise InvalidInputError(
+            f"This is a part of a set of files, with {listing(sorted(lacking or others))}. Name a "
+            "file that describes the set, in a folder that has all of it, or save it as one file."
+        )
+    if is_in_doubt or not series:
+        cause = re.sub(r"<[^>]*> |\. Missing data.*", "", [*is_in_doubt, "it has no pages"][0])
+        raise damaged("TIFF", f"it is cut short, or not as it declares ({cause[:200]})")
+    declared = series[0].size // series[0].keyframe.size
+    if series[0].kind == "imagej" and declared != pages and not series[0].is_truncated:
+        raise damaged("TIFF", f"it declares {declared} pages, and has {pages}")
 
 
 def _stored(file: Any, parts: list[Any], source: Source) -> StoredArray:
-    first, page = parts[0], parts[0].keyframe
-    letters = "Q" * (len(parts) > 1) + first.axes
-    shape = (len(parts),) * (len(parts) > 1) + tuple(first.shape)
-    is_colour = page.photometric in (_RGB, _YCBCR)
+    page, several = parts[0].keyframe, len(parts) > 1
+    letters, stored = "Q" * several + parts[0].axes, (len(parts),) * several + parts[0].shape
+    pixel = [n if a == "S" else 1 for a, n in zip(page.axes, page.shape, strict=True)]
+    sample = _shown(page, np.zeros(pixel, page.dtype))
+    letters += "S" * (sample.ndim > len(page.shape))
+    shape = [*stored, 3][: len(letters)]
+    is_colour = page.photometric in (_RGB, _PALETTE, _CMYK, _YCBCR)
+    if page.photometric == _CMYK:
+        shape[letters.index("S")] = 3
     axes = ["colour" if a == "S" and is_colour else _AXES.get(a, "layer") for a in letters]
+    orientation = page.tags.valueof(_ORIENTATION, 1) if {"X", "Y"} <= {*letters} else 1
+    turned = {"X": "Y", "Y": "X"} if orientation > 4 else {}
+    order = [letters.index(turned[a]) if a in turned else k for k, a in enumerate(letters)]
 
     def load() -> Array:
-        if page.compression not in library("tifffile", "TIFF").TIFF.DECOMPRESSORS:
-            return _by_pillow(source, shape)
-        with damaged("TIFF"):
-            if len(parts) == 1 and first.dataoffset is not None:  # It can stay on disk.
-                dtype = first.dtype.newbyteorder(file.byteorder)
-                return np.frombuffer(source.data, dtype, first.size, first.dataoffset).reshape(
-                    shape
-                )
-            return np.stack([part.asarray() for part in parts]).reshape(shape)
+        source.limits.check_inflated(math.prod(shape) * sample.itemsize)
+        source.limits.check_inflated(math.prod(page.chunks) * sample.itemsize)
+        is_plain = page.photometric not in (_WHITE_IS_ZERO, _PALETTE, _CMYK, _YCBCR)
+        with decoding("TIFF"), threads.using(threads.usable_cores()):
+            if is_plain and not several and parts[0].dataoffset and not parts[0].is_multifile:
+                values = _in_place(parts[0], source)
+            else:
+                values = mapped.joined(_planes(parts, source), may_spill=bool(source.path))
+        flipped = tuple(letters.index(a) for a in _FLIPS.get(orientation, ""))
+        return np.flip(values.reshape(shape), flipped).transpose(order)
 
-    nodata = (
-        float(page.tags[_GDAL_NODATA].value.strip("\0 ")) if _GDAL_NODATA in page.tags else None
-    )
+    origin = {"axes": axes, **tiff_facts.of(file, parts[0], [axes[k] for k in order])}
+    nodata = page.tags.valueof(_GDAL_NODATA, "").strip("\0 ").replace(",", ".")
     return StoredArray(
-        shape, load, origin={"axes": axes, **_scales(file, page, axes)}, nodata=nodata
+        tuple(shape[k] for k in order),
+        load,
+        origin=origin,
+        nodata=float(nodata) if nodata else None,
     )
 
 
-def _by_pillow(source: Source, shape: tuple[int, ...]) -> Array:
-    """tifffile needs another library for LZW and JPEG, which Pillow has built in."""
-    from PIL import Image, ImageSequence
-
-    with damaged("TIFF"), Image.open(io.BytesIO(source.data)) as image:
-        return np.stack([np.asarray(page) for page in ImageSequence.Iterator(image)]).reshape(shape)
-
-
-def _scales(file: Any, page: Any, axes: list[str]) -> dict[str, Any]:
-    imagej = file.imagej_metadata or {}
-    sizes = dict(zip("xy", (1 / (r or 1) for r in page.resolution), strict=True))
-    sizes["z"], unit = imagej.get("spacing", 1), imagej.get("unit", _UNITS.get(page.resolutionunit))
-    interval = imagej.get("finterval") or (1 / imagej["fps"] if imagej.get("fps") else None)
-    if ome := file.ome_metadata:
-        found = dict(re.findall(r'\b(PhysicalSize[XYZ](?:Unit)?|TimeIncrement)="([^"]*)"', ome))
-        sizes = {axis: float(found.get(f"PhysicalSize{axis.upper()}", 1)) for axis in "xyz"}
-        unit = found.get("PhysicalSizeXUnit", "um" if "PhysicalSizeX" in found else None)
-        interval = float(found.get("TimeIncrement", 0))
-    spacing = [sizes.get(axis, 1) for axis in axes]
-    return {
-        "spacing": spacing if unit or set(spacing) != {1} else None,
-        "spacing_unit": unit and unit.replace("\u00b5", "u").replace("\\u00B5", "u"),
-        "frame_rate": 1 / interval if interval else None,
-    }
+def _in_place(series: Any, source: Source) -> Array:
+    if series.dataoffset + series.nbytes > len(source.data):
+        raise damaged("TIFF", f"it is cut short of the {series.nbytes} bytes that it declares")
+    dtype = series.dtype.newbyteorder(series.parent.byteorder)
+    return np.frombuffer(source.data, dtype, series.size, series.dataoffset)
 
 
-def check(layout: Layout) -> None:
-    library("tifffile", "TIFF")
-    if len(layout.shape) < 2:
-        raise layout.refusal("pictures")
+def _planes(parts: list[Any], source: Source) -> Iterator[Array]:
+    """A few pages at a time, on all cores."""
+    for series in parts:
+        first = series.keyframe
+        if series.is_truncated:  # Only its first page has tags.
+            yield from (
+                _shown(first, p)[None] for p in _in_place(series, source).reshape(-1, *first.shape)
+            )
+            continue
+        for batch in spans(len(series), max(_BATCH_BYTES // first.nbytes, 2)):
+            pages = series[batch]
+            for page in pages:
+                page.parent.filehandle.set_lock(True)
+                ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+                if max(ends) > page.parent.filehandle.size:
+                    raise damaged("TIFF", f"it is cut short in page {page.index}")
+            with _opened({page.parent.filehandle for page in pages}):
+                yield from threads.each(partial(_decoded, len(series) > 1), pages)
 
 
-def write(path: Path, tensor: Array, layout: Layout) -> None:
-    """Without a source that names the axes, the tensor is written as it is."""
-    origin, dtype = layout.origin, layout.stored_dtype
-    axes = list(origin.axes or ())
-    sizes = dict(zip(axes, origin.spacing or (), strict=False))
-    options: dict[str, Any] = {"photometric": "minisblack", "metadata": {}}
-    if {"x", "y"} <= {*axes}:
-        places = {"band": 1, "y": 2, "x": 3, "colour": 4}
-        order = sorted(range(len(axes)), key=lambda k: places.get(axes[k], 0))
-        # Bands that were samples of each pixel stay so.
-        order = list(range(3)) if axes == ["y", "x", "band"] else order
-        tensor, axes = tensor.transpose(order), [axes[k] for k in order]
-        letters = "".join(_LETTERS.get(axis, "Q") for axis in axes).replace("XC", "XS")
-        if letters[-1] == "S":
-            is_colour = axes[-1] == "colour" and tensor.shape[-1] in (3, 4)
-            options |= {
-                "photometric": "rgb" if is_colour else "minisblack",
-                "planarconfig": "contig",
-            }
-        options["metadata"] = {"axes": letters}
-        types = ("uint8",) if letters[-1] == "S" else ("uint8", "uint16", "float32")
-        options["imagej"] = (
-            bool(re.fullmatch("T?Z?C?YXS?", letters)) and dtype in types and axes[-1] != "band"
+@contextmanager
+def _opened(handles: set[Any]) -> Iterator[None]:
+    closed = [handle for handle in handles if handle.closed]
+    try:
+        for handle in closed:
+            handle.open()
+        yield
+    finally:
+        for handle in closed:
+            handle.close()
+
+
+def _decoded(is_one_of_many: bool, page: Any) -> Array:
+    return _shown(page.keyframe, page.asarray(maxworkers=1 if is_one_of_many else None))[None]
+
+
+def _shown(page: Any, values: Array) -> Array:
+    """With white high, and colours as red, green and blue."""
+    kind, top, samples = (
+        page.photometric,
+        2 ** int(np.max(page.bitspersample)) - 1,
+        page.axes.find("S"),
+    )
+    if kind in _LABS:
+        raise InvalidInputError("The TIFF's colours are CIELAB. Save it as RGB.")
+    if kind == _WHITE_IS_ZERO:
+        return (
+            top - values
+            if values.dtype.kind == "u"
+            else -values
+            if values.dtype.kind == "f"
+            else ~values
         )
-    elif tensor.ndim > 2 and tensor.shape[-1] == 3:
-        options["photometric"] = "rgb"
-    if {"x", "y"} <= sizes.keys():
-        unit = {name: code for code, name in _UNITS.items()}.get(origin.spacing_unit or "", 1)
-        options |= {"resolution": (1 / sizes["x"], 1 / sizes["y"]), "resolutionunit": unit}
-    plain_unit = re.sub(r"[^\w .-]", "", origin.spacing_unit or "", flags=re.ASCII)
-    facts = {"spacing": sizes.get("z"), "unit": plain_unit, "fps": origin.frame_rate}
-    facts["finterval"] = origin.frame_rate and 1 / origin.frame_rate
-    options["metadata"] |= {name: value for name, value in facts.items() if value}
-    with replacing(path) as file:
-        library("tifffile", "TIFF").imwrite(file, converted(tensor, dtype), **options)
+    if kind == _PALETTE:
+        colours = page.colormap.T  # Of sixteen bits, which mostly stand for eight.
+        if colours.max() < 256 or not ((colours % 256).any() and (colours % 257).any()):
+            colours = (colours >> 8 * int(colours.max() > 255)).astype(np.uint8)
+        return np.take(colours if np.ptp(colours, axis=1).any() else colours[:, 0], values, axis=0)
+    if kind == _CMYK:
+        inks = 1 - np.moveaxis(values, samples, -1)[..., :4] / np.float32(top)
+        shown = top * inks[..., :3] * inks[..., 3:]
+    elif kind == _YCBCR and page.compression not in _JPEGS:
+        shown = (np.moveaxis(values, samples, -1) - np.r_[0, 0.5, 0.5] * (top + 1)) @ _FROM_YCBCR
+    else:
+        return values
+    return np.moveaxis(np.asarray(np.rint(shown).clip(0, top), values.dtype), -1, samples)

@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from unsketch.files.formats.libraries import ViewReader, damaged, library
-from unsketch.files.stored import Readings, Source, StoredArray
+from unsketch.files.formats.libraries import as_file, decoding, library
+from unsketch.files.stored import Contents, Readings, Source, StoredArray
 from unsketch.files.tables import grid, readings
 from unsketch.files.tables.grid import Grid
 
@@ -17,15 +17,15 @@ def recognises(source: Source) -> bool:
     return source.data[:4] == b"PK\x03\x04" and b"xl/worksheets/" in source.data[-(1 << 16) :]
 
 
-def arrays(source: Source) -> dict[str, StoredArray]:
+def read(source: Source) -> Contents:
     openpyxl, found, cells = library("openpyxl", ".xlsx"), {}, 0
-    with damaged(".xlsx"), warnings.catch_warnings(action="ignore"):
-        with zipfile.ZipFile(ViewReader(memoryview(source.data))) as archive:
+    with decoding(".xlsx"), warnings.catch_warnings(action="ignore"):
+        with zipfile.ZipFile(as_file(source.data)) as archive:
             members = archive.infolist()
         source.limits.check_inflated(sum(member.file_size for member in members))
         if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
-            raise ValueError("Other methods inflate without bound.")
-        file = ViewReader(memoryview(source.data))
+            raise ValueError("it is compressed by a method that could inflate without bound")
+        file = as_file(source.data)
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # Some writers state wrong ones.
@@ -37,7 +37,7 @@ def arrays(source: Source) -> dict[str, StoredArray]:
             if count := int(table.cells.are_numbers.sum()):
                 found[sheet.title] = StoredArray((count,), partial(_read, table, source))
         book.close()
-    return found
+    return Contents(found)
 
 
 def _text(value: Any) -> str:

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from unsketch.compute.arrays import Array
-from unsketch.errors import InvalidInputError
-from unsketch.files.stored import ReadOptions, quoted, setting
+from unsketch.errors import InvalidInputError, quoted
+from unsketch.files.stored import ReadOptions, setting
 from unsketch.files.tables import edges
 from unsketch.files.tables.cells import Kind
 from unsketch.files.tables.grid import Grid
@@ -33,7 +33,7 @@ class Block:
     headers: list[list[str]]
     """The nearest last."""
     skipped: list[int]
-    """The rows outside that hold numbers, or follow the block."""
+    """The rows outside, but for the headers. Those with numbers come first."""
 
 
 def find(grid: Grid, with_numbers: Array, options: ReadOptions) -> Block:
@@ -71,6 +71,9 @@ def find(grid: Grid, with_numbers: Array, options: ReadOptions) -> Block:
     headers = (
         [list(grid.names)] if grid.names else edges.headers(grid, pattern, above[above < top], top)
     )
+    titles = [r for r in above.tolist() if r < top and not with_numbers[r]]
+    named = [[name for name in names if name] for names in headers]
+    skipped += [r for r in titles if [t.strip() for t in grid.texts(r) if t.strip()] not in named]
     blank = np.flatnonzero(inside & ~said & ~fits)
     return Block(pattern, np.flatnonzero(fits).astype(np.int32), odd, blank, headers, skipped)
 

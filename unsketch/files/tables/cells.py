@@ -33,7 +33,11 @@ _TIDY = str.maketrans({"\u2212": "-", "\u00a0": "", "\u202f": "", "\u2019": "", 
 _NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[ed][-+]?\d+)?"
 _LETTER = r"[^\W\d]"
 _LABEL = rf"{_LETTER}(?:[\w.:()/-]| (?!\d)){{0,40}}(?:[:=] *| |\[)|[\[(<>$\u20ac\u00a3]"
-_UNIT = rf" ?(?:[%\u00b0]|{_LETTER})(?:[/\u00b7]?{_LETTER}){{0,11}}(?:\^?[23])?|[\])]?[:;,]?"
+_MANNER = r"(?:[ad]c|c[ac]|rms|p-?p|pk|eff)"
+"""What may follow a unit, as in "V DC"."""
+HEX = re.compile(r"(?<![\w.])0x([0-9a-f]{1,13})\b", re.ASCII | re.IGNORECASE)
+_SYMBOL = rf"(?:[%\u00b0]|{_LETTER})(?:[/\u00b7]?{_LETTER}){{0,11}}"
+_UNIT = rf" ?{_SYMBOL}(?:\^?[23]|#| {_MANNER})?|[\])]?[:;,]?"
 _DRESSED = re.compile(rf"(?P<label>{_LABEL})??(?P<number>{_NUMBER}|nan)(?P<unit>{_UNIT})", re.I)
 _PLAIN = re.compile(_NUMBER, re.ASCII | re.IGNORECASE)
 _CLOCK = r"\d{1,3}:\d\d(?::\d\d)?(?:[.,:]\d{1,9})?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d:?\d\d))?"
@@ -85,6 +89,7 @@ def classify(text: str) -> Cell:
 def undressed(text: str) -> tuple[str, str, str] | None:
     """The label, the number and the unit of a cell such as "value: 1.25 V"."""
     text = text.strip().translate(_TIDY)
+    text = HEX.sub(lambda word: str(int(word[1], 16)), text) if "0x" in text.lower() else text
     if _PLAIN.fullmatch(text) and text[-1] != ",":
         return "", text, ""
     match = _DRESSED.fullmatch(text) if len(text) <= _LONGEST else None
@@ -93,6 +98,12 @@ def undressed(text: str) -> tuple[str, str, str] | None:
     number = match["number"].rstrip(",")
     unit = match["number"][len(number) :] + match["unit"]
     return (match["label"] or "").strip(), number, unit.strip()
+
+
+def moment(text: str) -> list[float]:
+    """The numbers of a time, the year first. Those of close times sort as the times do."""
+    numbers = [float(n) for n in re.findall(r"(?<=:\d\d:)\d+\.\d+|\d+", text)]
+    return numbers[2::-1] + numbers[3:] if re.match(r"\W*\d\d?[-/.]\d\d?[-/.]", text) else numbers
 
 
 def _tag(text: str) -> int:

@@ -1,5 +1,6 @@
 """What each column of a block is, and which one holds the readings."""
 
+import itertools
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,17 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from unsketch.compute.arrays import Array
-from unsketch.errors import InvalidInputError
+from unsketch.errors import InvalidInputError, quoted
 from unsketch.files import sequences
-from unsketch.files.stored import ReadOptions, listing, quoted, setting
+from unsketch.files.stored import ReadOptions, listing, setting
 from unsketch.files.tables.block import Block
-from unsketch.files.tables.cells import Kind, undressed
+from unsketch.files.tables.cells import HEX, Kind, moment, undressed
 from unsketch.files.tables.delimiters import ambiguous_mark
 from unsketch.files.tables.grid import Cells, Grid
 
-_UNREAD_NUMBER = re.compile(r"[^\d.]*\d\.\d[^.]*(?:\d\.\d[^.]*)?|0x[0-9a-f]+", re.IGNORECASE)
+_UNREAD_NUMBER = re.compile(r"[^\d.]*\d\.\d[^.]*(?:\d\.\d[^.]*)?", re.IGNORECASE)
 _PREFIXED_UNIT = re.compile(r"[pnu\u00b5\u03bcmkMG]?(.+)")
 _LONGEST_CYCLE = 16
+_TOP, _JUMP = 3, 1000
 
 
 @dataclass(eq=False)
@@ -48,24 +50,30 @@ class Column:
     def _cells(self) -> Cells:
         return self.grid.column(self.position, self.block.rows)
 
+    def text(self, place: int) -> str:
+        return self.grid.text(self.block.rows[place], self.position)
+
     def where(self, place: int) -> str:
-        row = self.block.rows[place]
-        return f"{self.grid.where(row)}: {quoted(self.grid.text(row, self.position))}"
+        return f"{self.grid.where(self.block.rows[place])}: {quoted(self.text(place))}"
 
     @cached_property
     def values(self) -> Array:
         """By the decimal mark that suits all of its cells."""
         cells = self._cells()
         numbers, point, mark = cells.are_numbers, cells.with_point, self.options.decimal
+        if HEX.search(self.text(int(np.argmax(numbers)))):
+            return self._from_hex(point)
         if mark != "comma" and not len(cells.with_comma):
             return np.asarray(point)
         comma = cells.by_comma
         faults = {"point": numbers & np.isnan(point), "comma": numbers & np.isnan(comma)}
         if mark is None and not any(fault.any() for fault in faults.values()):
-            # Only where semicolons part the columns is 1.234 likely to mean a thousand and more.
-            doubtful = numbers & (
-                point != comma if self.grid.delimiter == ";" else abs(point) > abs(comma)
+            # 1.234 may mean a thousand and more beside semicolons, or other cells' decimal commas.
+            every = self.grid.cells
+            has_commas = (
+                self.grid.delimiter == ";" or (every.are_numbers & np.isnan(every.with_point)).any()
             )
+            doubtful = numbers & (point != comma if has_commas else abs(point) > abs(comma))
             if doubtful.any():
                 row = self.block.rows[np.argmax(doubtful)]
                 raise ambiguous_mark(self.grid.where(row), self.grid.text(row, self.position))
@@ -78,13 +86,37 @@ class Column:
             )
         return np.asarray(comma if mark == "comma" else point)
 
+    @property
+    def rough(self) -> Array:
+        """By whichever decimal mark suits each cell."""
+        cells = self._cells()
+        return np.where(np.isnan(cells.with_point), cells.by_comma, cells.with_point)
+
+    def _from_hex(self, values: Array) -> Array:
+        """Words that crowd at both ends of their range are probably two's complement."""
+        whole = 16.0 ** len(HEX.findall(self.text(place := int(np.nanargmax(values))))[0])
+        is_high = values >= whole / 2
+        is_split = is_high.any() and np.mean(abs(values - whole / 2) < whole / 4) < 0.2
+        if is_split and self.options.hex is None:
+            raise InvalidInputError(
+                f"{self.where(place)} may be a negative number. Say which with "
+                f"{setting('hex', 'signed|unsigned')}."
+            )
+        return values - whole * is_high if self.options.hex == "signed" else values
+
     @cached_property
     def role(self) -> sequences.Role:
-        cells = self._cells()
-        rough = np.where(np.isnan(cells.with_point), cells.by_comma, cells.with_point)
+        if self.position in self.block.pattern.times:
+            places = range(0, len(self.block.rows), len(self.block.rows) // 200 + 1)
+            moments = [moment(self.text(place)) for place in places]
+            later = [b > a for a, b in itertools.pairwise(moments) if a != b]
+            return "falling" if later and np.mean(later) < 0.3 else "time"
         name = self.names[0] if self.names else ""
         is_plain = name.lower() in sequences.INDEX_NAMES or len(self.names) < 2
-        return sequences.role(rough, name if is_plain else " ".join(self.names))
+        name = name if is_plain else " ".join(self.names)
+        if self.grid.delimiter == " " and self.position - 1 in self.block.pattern.words and name:
+            name += " " + self.grid.text(self.block.rows[0], self.position - 1)  # As in "sample 7".
+        return sequences.role(self.rough, name)
 
 
 def choose(grid: Grid, block: Block, options: ReadOptions) -> tuple[Column, list[Column]]:
@@ -95,6 +127,7 @@ def choose(grid: Grid, block: Block, options: ReadOptions) -> tuple[Column, list
     rest = [column for column in numeric if column not in counters]
     chosen = _named(every, rest, options.column) if options.column else _only_one(every, rest)
     _refuse_a_mixture(chosen, every)
+    _refuse_a_broken_clock([c for c in every if c is not chosen], options)
     if options.index is not None:
         return chosen, counters
     rest = [column for column in rest if column is not chosen]
@@ -111,9 +144,43 @@ def choose(grid: Grid, block: Block, options: ReadOptions) -> tuple[Column, list
 def side_by_side(grid: Grid, block: Block, options: ReadOptions) -> list[Column]:
     """The columns of values, if there are several, less any counter or clock that leads them."""
     columns = [Column(grid, block, k, options) for k in block.pattern.numbers]
-    while columns and columns[0].role in ("index", "time", "index or time"):
+    while columns and columns[0].role in ("index", "time", "falling", "index or time"):
         columns.pop(0)
+    if len(columns) > 1:
+        _refuse_a_broken_clock(
+            [Column(grid, block, k, options) for k in range(columns[0].position)], options
+        )
     return columns if len(columns) > 1 and not options.column else []
+
+
+def _refuse_a_broken_clock(columns: list[Column], options: ReadOptions) -> None:
+    """One that falls shows rows in reverse. One that starts with a jump shows a row of settings."""
+    clocks = [
+        c for c in columns if c.position in (*c.block.pattern.numbers, *c.block.pattern.times)
+    ]
+    roles = [column.role for column in clocks]
+    # Beside a clock that rises, what falls is a countdown or a battery.
+    if "falling" in roles and options.newest is None and not {"time", "index"} & {*roles}:
+        raise InvalidInputError(
+            f"The clock in column {quoted(clocks[roles.index('falling')].name)} falls, so the rows "
+            f"may be in reverse. Say where the newest is with {setting('newest', 'first|last')}."
+        )
+    for column in clocks if options.skip_lines is None and options.newest != "first" else ():
+        if column.role == "time" and column.position in column.block.pattern.numbers:
+            steps = np.diff(column.rough)
+            breaks = np.flatnonzero(
+                (steps < 0) | (steps > _JUMP * (steps[_TOP:].max(initial=0) or np.inf))
+            )
+            # One that only starts again, as a minute does, has kept its pace until then.
+            has_run = len(breaks) and breaks[0] and np.isclose(steps[0], np.median(steps), 0.1)
+            if len(breaks) and breaks[-1] < _TOP < len(steps) - 1 and not has_run:
+                cure = setting(
+                    "skip_lines", f"0|{column.grid.lines[column.block.rows[breaks[-1]]]}"
+                )
+                raise InvalidInputError(
+                    f"{column.where(breaks[-1])} breaks the clock, so this row may hold settings. "
+                    f"Say which with {cure}."
+                )
 
 
 def _named(every: list[Column], allowed: list[Column], name: str | None) -> Column:
@@ -135,9 +202,7 @@ def _named(every: list[Column], allowed: list[Column], name: str | None) -> Colu
 
 def _only_one(every: list[Column], numeric: list[Column]) -> Column:
     texts = [c for c in every if c.position not in c.block.pattern.numbers and _varies(c)]
-    unread = [
-        c for c in texts if _UNREAD_NUMBER.fullmatch(c.grid.text(c.block.rows[0], c.position))
-    ]
+    unread = [column for column in texts if _UNREAD_NUMBER.fullmatch(column.text(0))]
     if len(numeric) == 1 and len(every) == 1 and numeric[0].name.lower() != "index":
         return numeric[0]
     candidates = [column for column in numeric if column.role == "values"]
@@ -151,9 +216,10 @@ def _only_one(every: list[Column], numeric: list[Column]) -> Column:
         return candidates[0]
     if not candidates:
         roles = ", ".join(f"{quoted(column.name)} is {column.role}" for column in numeric[:10])
+        roles += "".join(f"; {column.where(0)} is no number" for column in texts[:3])
         raise InvalidInputError(
             f"The file has no readings: of its columns of numbers, {roles}. Write readings as "
-            f"plain numbers, or choose a column with {setting('column', 'NAME')}."
+            f"plain numbers or with 0x, or choose a column with {setting('column', 'NAME')}."
         )
     first = candidates[0]
     names = listing(column.name for column in sorted(candidates + unread, key=lambda c: c.position))

@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from unsketch.errors import InvalidInputError
-from unsketch.files.stored import ReadOptions, quoted, setting
+from unsketch.errors import InvalidInputError, quoted
+from unsketch.files.stored import ReadOptions, setting
 from unsketch.files.tables.cells import Kind, classify, undressed
 
 ONE_COLUMN = "\n"
@@ -84,6 +84,8 @@ def _commas_part(lines: list[Line], options: ReadOptions) -> bool:
         or any(re.search(",[-+a-zA-Z#]|,$", t) for t in below)
     ):
         return True
+    if above and "," not in above[-1] and any("." in cells[0] for cells in splits):
+        return False  # 1.234,5 under one name.
     if any("." in cells[-1] for cells in splits):
         return counts or not all(len(cells[-1].partition(".")[0]) == 3 for cells in splits)
     # No column of whole numbers holds -0 or 05, and 1,5 among plain 2s is no row of a table.

@@ -37,6 +37,7 @@ def top(grid: Grid, pattern: Pattern, above: list[int], first: int) -> int:
 def _has_the_shape(grid: Grid, pattern: Pattern, row: int) -> bool:
     cells = grid.row(row)
     is_named = cells.kinds[0] == Kind.WORDS and cells.tags[0] != pattern.words.get(0)
+    is_named |= cells.are_numbers[0] and cells.tags[0] not in (0, pattern.numbers.get(0))
     is_date = cells.kinds[0] == Kind.TIME and 0 not in pattern.times
     return bool(grid.widths[row] == pattern.width and not (is_named or is_date))
 

@@ -1,13 +1,14 @@
 """From a grid to its readings, each in its row, with a note of all that was left aside."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from unsketch.compute.arrays import Array
-from unsketch.errors import InvalidInputError
+from unsketch.errors import InvalidInputError, quoted
 from unsketch.files import sequences
-from unsketch.files.stored import Limits, Readings, ReadOptions, quoted, setting
+from unsketch.files.stored import Limits, Readings, ReadOptions, setting
 from unsketch.files.tables import block as blocks
 from unsketch.files.tables import columns
 from unsketch.files.tables.block import Block
@@ -16,6 +17,8 @@ from unsketch.files.tables.columns import Column
 from unsketch.files.tables.grid import Grid
 
 _MOST_LYING_ROWS, _WIDE = 3, 4
+_SCPI_VOIDS = (9.9e37, 9.91e37)
+"""What a meter sends for an overload, and for no reading."""
 _MANY = 50
 """Among so many numbers that all have a fraction, a whole one at the top is of another kind,
 even under a header."""
@@ -34,11 +37,15 @@ def read(
         numbers = grid.count(grid.cells.are_numbers[:-1])
     block = blocks.find(grid, numbers > 0, options)
     del numbers
+    span, notes = grid.lines[block.rows[[0, -1]]], _skipped(grid, block, options)
+    if options.newest == "first":
+        block, notes = replace(block, rows=block.rows[::-1]), [*notes, "taken from the last row up"]
     if has_detectors and (several := columns.side_by_side(grid, block, options)):
-        return _matrix(grid, block, several, options)
+        # Whether it has the right shape is for the operator to say.
+        place = f"{len(several)} columns, {grid.noun}s {span[0]} to {span[1]}"
+        return Readings(np.stack([c.values for c in several], axis=1), place, tuple(notes))
     chosen, counters = columns.choose(grid, block, options)
     _refuse_a_total(chosen)
-    notes = _skipped(grid, block, options)
     if counters:
         values = _by_index(chosen, counters, options, limits, notes)
     else:
@@ -47,15 +54,9 @@ def read(
         values = _by_position(chosen, options)
     if chosen.names or block.pattern.width > 1:
         place += f"column {quoted(chosen.name) if chosen.names else chosen.name}, "
-    span = grid.lines[block.rows[[0, -1]]]
+    if (is_void := np.isin(np.abs(values), _SCPI_VOIDS)).any():
+        values, notes = np.where(is_void, np.nan, values), [*notes, "took SCPI's 9.9E37 as lost"]
     return Readings(values, f"{place}{grid.noun}s {span[0]} to {span[1]}", tuple(notes))
-
-
-def _matrix(grid: Grid, block: Block, several: list[Column], options: ReadOptions) -> Readings:
-    """Whether it has the right shape is for the operator to say."""
-    values, span = np.stack([c.values for c in several], axis=1), grid.lines[block.rows[[0, -1]]]
-    place = f"{len(several)} columns, {grid.noun}s {span[0]} to {span[1]}"
-    return Readings(values, place, tuple(_skipped(grid, block, options)))
 
 
 def _lying_rows(grid: Grid, numbers: Array, options: ReadOptions) -> list[int]:
@@ -86,6 +87,9 @@ def _skipped(grid: Grid, block: Block, options: ReadOptions) -> list[str]:
             more = f", and {len(rows) - 1:,} more" if len(rows) > 1 else ""
             verb = "skipped" if fate == "skip" else "took as lost"
             notes.append(f"{verb} {grid.noun} {grid.lines[rows[0]]}, {text}{more}")
+    if grid.comments:
+        more = f", and {len(grid.comments) - 1:,} more" * (len(grid.comments) > 1)
+        notes.append(f"skipped the comment in line {grid.comments[0][0]}{more}")
     return notes
 
 
@@ -136,7 +140,9 @@ def _by_position(chosen: Column, options: ReadOptions) -> Array:
     lost = [rows for rows, fate in fates if fate == "lost" and len(rows)]
     if not lost:
         return chosen.values
-    return np.insert(chosen.values, np.searchsorted(block.rows, np.concatenate(lost)), np.nan)
+    way = -1 if options.newest == "first" else 1
+    places = np.searchsorted(way * block.rows, way * np.concatenate(lost))
+    return np.insert(chosen.values, places, np.nan)
 
 
 def _refuse_a_doubtful_top(chosen: Column, options: ReadOptions) -> None:
@@ -183,7 +189,7 @@ def _refuse_a_total(chosen: Column) -> None:
 
 
 def _refuse_telling_comments(grid: Grid, block: Block, options: ReadOptions) -> None:
-    first, last = grid.lines[block.rows[[0, -1]]]
+    first, last = sorted(grid.lines[block.rows[[0, -1]]])
     titles = [cells for line, cells in grid.comments if line < first][-1:]
     for line, cells in grid.comments:
         if not first < line < last or options.odd_lines == "skip":

@@ -28,7 +28,10 @@ _NEEDS_CARE = ("#", "%", "//", '"', "\n\n", " \n", "sep=", *_MARGIN[1:])
 def grid(data: bytes, options: ReadOptions, limits: Limits) -> Grid:
     limits.check_cells(max(data.count(b"\n"), data.count(b"\r") // 2 if b"\r" in data else 0))
     text = _Text(data, options)
-    sure = options.decimal != "comma" and text.delimiter != ";"
+    has_commas = text.delimiter != "," and re.search(
+        rb"\d,\d", data[:_PIECE_BYTES] + data[-_PIECE_BYTES:]
+    )
+    sure = options.decimal != "comma" and text.delimiter != ";" and not has_commas
     found = assemble(text.batches(limits), text.cells, point_is_sure=sure)
     return replace(found, delimiter=text.delimiter, comments=text.comments)
 

@@ -9,16 +9,15 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from unsketch.compute.arrays import Array, Box, Shape, slabs
-from unsketch.errors import invalid
-from unsketch.files.stored import quoted
-from unsketch.files.stored_model import StoredModel
+from unsketch.errors import invalid, quoted
 from unsketch.lowrank import FORMATS, LowRank
+from unsketch.results.stored_model import StoredModel
 from unsketch.spec import Report
 
 OutputType: TypeAlias = Literal["float64", "float32"]
 Model: TypeAlias = LowRank | StoredModel
 
-_SLAB_ENTRIES = 1 << 19
+_SLAB_ENTRIES = 1 << 18
 _PART_ENTRIES = 1 << 24
 """A stored model with more is loaded for this many entries of the tensor at a time."""
 _INTEGER = r"\s*+([-+]?\d{1,18})?\s*+"
