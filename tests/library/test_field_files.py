@@ -289,6 +289,7 @@ WORDS = [1250, 2500, 375, 4500, 525, 6500]
         (sample("minutes.csv"), MILLIVOLTS),
         (sample("german-thousands.csv"), [1234.5, -2345.5, 987.5, -4567.5, 12345.5, -6789.5]),
         (sample("hex-words.txt"), WORDS),
+        (lines("{k}.5,{v}", "t,I"), SIX),
         (lines("{t},0x{v:04X},OK", "when,adc,state", WORDS), WORDS),
         (sample("labview-segments.lvm").replace(b".", b","), SIX),
         (sample("labview.lvm").replace(b"Tab", b"Comma").replace(b"\t", b","), SIX),

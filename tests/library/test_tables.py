@@ -264,7 +264,9 @@ def rendered(rng):
     is_doubtful = (
         failed is not None or (digits == 0 and "," in delimiter) or (comma and len(names) == 1)
     )
-    is_doubtful |= names[0] == "state" and "notes" in top and not is_headed
+    # Above the rows, that word may be a heading.
+    may_head = names[0] == "state" or (len(names) == 2 and has_counter and marker is None)
+    is_doubtful |= may_head and "notes" in top and not is_headed
     return rng.choice(["\n", "\r\n"]).join(text), values, not is_doubtful
 
 

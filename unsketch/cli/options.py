@@ -7,8 +7,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from unsketch.errors import InvalidInputError, quoted
-from unsketch.files.formats import envi, frames
-from unsketch.files.output import files_of
+from unsketch.files.output import would_harm
 from unsketch.results.streams import OutputType
 from unsketch.spec import Distribution, Effort, Kind, Method
 
@@ -156,25 +155,7 @@ def given(**flags: Any) -> dict[str, Any]:
 
 
 def protect_input(source: Path, output: Path) -> None:
-    # ENVI and NIfTI may keep a header beside the values, and the user may have named either.
-    header = source.with_suffix(".hdr") if source.is_file() else None
-    sources = [
-        source,
-        *(
-            [header, envi.header_of(source), *envi.data_of(header)]
-            if header and (header.exists() or envi.header_of(source))
-            else []
-        ),
-    ]
-    joins_it = (
-        source.is_dir()
-        and output.suffix.lower() in frames.PICTURES
-        and output.resolve().parent == source.resolve()
-    )
-    taken = [path for path in sources if path and path.exists()]
-    if joins_it or any(
-        path.exists() and path.samefile(kept) for path in files_of(output) for kept in taken
-    ):
+    if would_harm(output, source):
         raise InvalidInputError(
             f"Writing to {output} would destroy the input. Choose another name."
         )

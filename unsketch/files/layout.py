@@ -133,18 +133,14 @@ def sliced(origin: Origin, shape: Shape, entries: list[int | slice]) -> Origin:
         changes["affine"] = tuple((np.reshape(origin.affine, (4, 4)) @ move).ravel().tolist())
     else:
         changes["affine"] = None
-    spans = dict(zip(origin.axes, ranges, strict=True))
-    is_whole = {axis: e == slice(None) for axis, e in zip(origin.axes, entries, strict=True)}
-    fields = {
-        k: _of_bands(v, bands, shape[origin.axes.index("band")])
-        if "band" in origin.axes and not is_whole["band"]
-        else v
-        for k, v in (origin.envi or {}).items()
-        if k != "default bands" or is_whole.get("band")
-    }
-    if not (is_whole.get("x", True) and is_whole.get("y", True)):
+    spans, fields = dict(zip(origin.axes, ranges, strict=True)), dict(origin.envi or {})
+    cut = {a: n for a, n, e in zip(origin.axes, shape, entries, strict=True) if e != slice(None)}
+    if "band" in cut:
+        fields.pop("default bands", None)
+        fields = {name: _of_bands(text, bands, cut["band"]) for name, text in fields.items()}
+    if "x" in cut or "y" in cut:
         changes |= places.cropped(origin, spans.get("x"), spans.get("y"))
-        fields = {k: v for k, v in fields.items() if k not in places.OF_THE_PIXELS}
+        fields = {name: text for name, text in fields.items() if name not in places.OF_THE_PIXELS}
     return origin.model_copy(update=changes | {"envi": fields or None})
 
 

@@ -13,7 +13,7 @@ from unsketch.compute.mapped import Mapped
 from unsketch.errors import InvalidInputError
 from unsketch.files import formats, layout
 from unsketch.files.atomic import replacing
-from unsketch.files.formats import envi, numpy_files
+from unsketch.files.formats import envi, frames, numpy_files, video_writing
 from unsketch.files.stored import Source
 from unsketch.results.streams import parse_slice, sliced_shape
 from unsketch.spec import JobInfo, Origin
@@ -25,10 +25,20 @@ def origin_of(job: JobInfo) -> Origin:
     return Origin.model_validate(known)
 
 
-def files_of(path: Path) -> list[Path]:
-    """All that a name stands for: with ENVI, two."""
-    writer = formats.WRITERS.get(path.suffix.lower())
-    return list(envi.files(path)) if writer and writer.name == "ENVI" else [path]
+def would_harm(output: Path, source: Path) -> bool:
+    """Whether it would replace a file of the source, or become one of a folder's frames."""
+    if source.is_dir():
+        is_inside = output.resolve().parent == source.resolve()
+        return is_inside and output.suffix.lower() in frames.PICTURES
+    writer, kept = formats.WRITERS.get(output.suffix.lower()), [source]
+    # ENVI and NIfTI may keep a header beside the values, and the user may have named either.
+    if (
+        source.is_file()
+        and (header := envi.header_of(source) or source.with_suffix(".hdr")).exists()
+    ):
+        kept += [header, *envi.data_of(header)]
+    written = envi.files(output) if writer and writer.name == "ENVI" else [output]
+    return any(a.exists() and b.exists() and a.samefile(b) for a in written for b in kept)
 
 
 class Output:
@@ -43,30 +53,28 @@ class Output:
         dtype: str | None = None,
         axes: Sequence[str] = (),
     ) -> None:
-        origin, part = (
-            layout.with_axes(origin, axes, shape) or Origin(),
-            sliced_shape(selection, shape),
-        )
+        origin = layout.with_axes(origin, axes, shape) or Origin()
+        part = sliced_shape(selection, shape)
         suffix = formats.suffix_of(path) or ".npy"
-        self.path, self.selection, self._writer = path, selection, formats.WRITERS.get(suffix)
+        self.path, self._writer = path, formats.WRITERS.get(suffix)
         kept = layout.sliced(origin, shape, parse_slice(selection, shape))
         self.layout = layout.Layout(part, kept, suffix, dtype)
-        keeps = self._writer.keeps.split() if self._writer else []
-        lost = [
-            w
-            for f, w in layout.FACTS.items()
-            if getattr(origin, f) and not (f in keeps and getattr(kept, f))
-        ]
-        self.warning = (
-            f"This {suffix} file will lack the source's {', '.join(dict.fromkeys(lost))}."
-            if lost
-            else None
-        )
+        self.warning = self._losses(origin)
         self.format = self._writer.name if self._writer else ".npy"
         if self._writer:
             if 0 in part:
                 raise InvalidInputError("The slice is empty. Ask for another.")
             self._writer.check(self.layout)
+
+    def _losses(self, whole: Origin) -> str | None:
+        """What the source had, and the format or the slice leaves no place for."""
+        keeps = self._writer.keeps.split() if self._writer else []
+        if self.layout.suffix in video_writing.CODECS and not whole.spacing_unit:
+            keeps.append("spacing")  # It is only the pixels' shape.
+        kept = [fact for fact in keeps if getattr(self.layout.origin, fact)]
+        lost = [words for f, words in layout.FACTS.items() if getattr(whole, f) and f not in kept]
+        lacking = f"This {self.layout.suffix} file will lack the source's {', '.join(lost)}."
+        return lacking if lost else None
 
     def check_path(self) -> None:
         if self.path.is_dir():
@@ -99,7 +107,6 @@ class Output:
     def write_tensor(self, tensor: Array) -> None:
         """For a format other than .npy."""
         assert self._writer
-        envi.check_neighbours(
-            self.path, is_envi=self.format == "ENVI"
-        )  # The work may have taken hours.
+        # Again, since the work may have taken hours.
+        envi.check_neighbours(self.path, is_envi=self.format == "ENVI")
         self._writer.write(self.path, tensor, self.layout)

@@ -17,7 +17,7 @@ from unsketch.files.stored import setting
 Role: TypeAlias = Literal["values", "index", "index or time", "time", "falling", "constant"]
 
 INDEX_NAMES = {"index", "idx", "i", "row", "#", "no", "no.", "nr", "nr."}
-"""These make a column an index whatever it holds, so that a fault in it is reported."""
+"""These make a column that mostly rises an index, so that a fault in it is reported."""
 _COUNTER_WORDS = {
     *("index", "idx", "row", "no", "nr", "n", "k", "id", "num", "number", "sample", "seq"),
     *("sequence", "counter", "cnt", "frame", "step", "packet", "pattern", "shot", "key", "count"),
@@ -58,7 +58,8 @@ def role(values: Array, name: str) -> Role:
         steps, is_timed = np.diff(unwrapped(present)), bool(words & _TIME_WORDS)
         if _runs_like_a_clock(present[::-1], -steps[::-1], is_timed):
             return "falling"
-        if name in INDEX_NAMES:
+        # "I" may as well be a current.
+        if name in INDEX_NAMES and (len(steps) < _ENOUGH or np.mean(steps > 0) > _MOSTLY):
             return "index"
         if not steps.any():
             return "constant" if len(present) > 2 else "values"
@@ -79,15 +80,11 @@ def _runs_like_a_clock(present: Array, steps: Array, is_timed: bool) -> bool:
     if len(present) >= _LONG and moves >= _SURELY_ORDERED and rising > 0.9 * (rising + falling):
         return True
     is_steady = len(present) >= _ENOUGH and np.mean(abs(steps - usual) < usual / 2) > _MOSTLY
-    wraps = (
-        np.mean(abs(steps - usual) < usual / 10) > _MOSTLY and (steps[steps < 0] < -2 * usual).all()
-    )
-    is_ordered = len(present) >= (
-        _STRICTLY_ORDERED if rising == 1 and present[0] >= 0 else _SURELY_ORDERED
-    )
-    return bool(
-        (is_steady and (falling < _RARELY or wraps)) or (is_ordered and not falling and moves > 1)
-    )
+    is_exact = np.mean(abs(steps - usual) < usual / 10) > _MOSTLY
+    if is_steady and (falling < _RARELY or (is_exact and (steps[steps < 0] < -2 * usual).all())):
+        return True
+    enough = _STRICTLY_ORDERED if rising == 1 and present[0] >= 0 else _SURELY_ORDERED
+    return bool(len(present) >= enough and not falling and moves > 1)
 
 
 def _as_counter(present: Array, steps: Array, *, is_named: bool) -> Role | None:

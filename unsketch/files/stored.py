@@ -116,10 +116,8 @@ def setting(name: str, value: object) -> str:
 
 def listing(names: Iterable[str]) -> str:
     """Names that the user may have to give back, so they are hardly cut."""
-    every = [*names]
-    return ", ".join(quoted(n, 200) for n in every[:10]) + f" and {len(every) - 10} more" * (
-        len(every) > 10
-    )
+    every = [quoted(name, 200) for name in names]
+    return ", ".join(every[:10]) + f" and {len(every) - 10} more" * (len(every) > 10)
 
 
 def contents(path: Path) -> Buffer:
@@ -139,9 +137,7 @@ def stacked(frames: Iterable[Array], source: Source, names: Sequence[str] = ()) 
             source.limits.check_inflated((k + 1) * frame.nbytes)
             if (own := f"{frame.dtype.name} {frame.shape}") != (like := like or own):
                 name = quoted(names[k]) if names else f"Frame {k}"
-                raise InvalidInputError(
-                    f"{name} is {own}, but the first is {like}. Keep only like frames."
-                )
+                raise InvalidInputError(f"{name} is {own}, unlike the first: {like}. Remove it.")
             masks.update({k: np.ma.getmaskarray(frame)} if np.ma.is_masked(frame) else {})
             yield np.asarray(frame, frame.dtype.name)[None]
         if like is None:
@@ -150,6 +146,5 @@ def stacked(frames: Iterable[Array], source: Source, names: Sequence[str] = ()) 
     stack = mapped.joined(checked(), may_spill=bool(source.path))
     if not masks:
         return stack
-    return np.ma.masked_array(
-        stack, [masks.get(k, np.zeros(stack.shape[1:], bool)) for k in range(len(stack))]
-    )
+    clear = np.zeros(stack.shape[1:], bool)
+    return np.ma.masked_array(stack, [masks.get(k, clear) for k in range(len(stack))])

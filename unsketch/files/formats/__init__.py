@@ -28,6 +28,7 @@ from unsketch.files.formats import (
     tiff,
     tiff_writing,
     video,
+    video_writing,
     xlsx,
 )
 from unsketch.files.layout import FACTS, Layout
@@ -58,6 +59,7 @@ TEXT_READINGS: tuple[Reader, ...] = (labview, octave, printed, json_documents, p
 """These are given UTF-8. The first that recognises a file reads it."""
 TENSORS: tuple[Reader, ...] = (frames, *_ARRAYS, tiff, images, nifti, envi, video)
 
+_VIDEO = Writer("video", video_writing.write, video_writing.check, "frame_rate")
 _TIFF_KEEPS = "frame_rate spacing geotiff"
 _ENVI_KEEPS = "wavelengths bandwidths map_info scale_factor envi"
 WRITERS = {
@@ -70,7 +72,7 @@ WRITERS = {
         (".nii .nii.gz", Writer("NIfTI", nifti.write, nifti.check, "frame_rate spacing affine")),
         (".hdr .img .envi .bsq .bil .bip", Writer("ENVI", envi.write, envi.check, _ENVI_KEEPS)),
         (".png .jpg .jpeg", Writer("image", images.write, images.check)),
-        (" ".join(video.CODECS), Writer("video", video.write, video.check, "frame_rate")),
+        (" ".join(video_writing.CODECS), _VIDEO),
     )
     for suffix in suffixes.split()
 }

@@ -18,33 +18,10 @@ from unsketch.files.formats.libraries import damaged, decoding
 from unsketch.files.layout import Layout, arranged, converted
 from unsketch.files.stored import Contents, Source, StoredArray, contents, listing
 
-_DATA_SUFFIXES = (
-    "",
-    ".img",
-    ".envi",
-    ".bsq",
-    ".bil",
-    ".bip",
-    ".dat",
-    ".raw",
-    ".bin",
-    ".sli",
-    ".cube",
-)
+_DATA_SUFFIXES = ("", ".img", ".envi", ".bsq", ".bil", ".bip", ".dat", ".raw", ".bin", ".cube")
 _ORDERS = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
-_TYPES = {
-    1: "u1",
-    2: "i2",
-    3: "i4",
-    4: "f4",
-    5: "f8",
-    6: "c8",
-    9: "c16",
-    12: "u2",
-    13: "u4",
-    14: "i8",
-    15: "u8",
-}
+_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16"}
+_TYPES |= {12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _FIELD = re.compile(r"^[ \t]*([^;=\n][^=\n]*?)\s*=[ \t]*(\s*\{[^}]*\}|.*)", re.MULTILINE)
 _LAYOUT = ("lines", "samples", "bands", "header offset", "data type", "interleave", "byte order")
 _KNOWN = {
@@ -95,12 +72,8 @@ def read(source: Source) -> Contents:
     fields = _fields(header)
     if header == path:
         if len(found := [p for p in data_of(header) if header_of(p) == header]) != 1:
-            there = (
-                f"Any of {listing(p.name for p in found)} may be"
-                if found
-                else "No file beside it is"
-            )
-            raise InvalidInputError(f"{there} this header's data. Name the file of values.")
+            there = f"Any of {listing(p.name for p in found)}" if found else "No file beside it"
+            raise InvalidInputError(f"{there} may be this header's data. Name the file of values.")
         source = Source(contents(found[0]), path=found[0])
     data = gzipped.unwrapped(source).data if fields.get("file compression") == "1" else source.data
     with decoding("ENVI"):
@@ -123,9 +96,8 @@ def read(source: Source) -> Contents:
     for name, fact in _KNOWN.items():
         text = " ".join(fields.get(name, "").strip("{}").split())
         origin[fact] = (text.replace(",", " ").split() if fact.endswith("s") else text) or None
-    origin["envi"] = {
-        k: v for k, v in fields.items() if k not in (*_LAYOUT, *_KNOWN, *_OF_THE_FILE)
-    } or None
+    others = {k: v for k, v in fields.items() if k not in (*_LAYOUT, *_KNOWN, *_OF_THE_FILE)}
+    origin["envi"] = others or None
     return Contents({"": StoredArray(cube.shape, lambda: cube, origin=origin, nodata=nodata)})
 
 
@@ -140,21 +112,14 @@ def files(path: Path) -> tuple[Path, Path]:
 def check_neighbours(path: Path, *, is_envi: bool) -> None:
     """Refuse an output that would replace a cube's other file, or be taken for one."""
     header, data = files(path)
-    if not path.parent.is_dir():
-        return
-    names = {data.stem + suffix for suffix in _DATA_SUFFIXES}
-    is_header = re.compile(rf"{re.escape(data.stem)}(\.\w+)?\.hdr", re.IGNORECASE).fullmatch
-    # "a.b.hdr" may be the header of "a.b", but "a.hdr" could not hide that of "a.b.img".
-    headers = [p for p in path.parent.iterdir() if is_header(p.name)]
-    headers = [
-        p for p in headers if p.stem.lower() == data.stem.lower() or p.with_suffix("").exists()
-    ]
+    headers = _headers_near(data) if path.parent.is_dir() else []
     if not is_envi:
-        harmed = headers if path.name.lower() in map(str.lower, names) and not path.exists() else []
+        is_like_data = path.suffix.lower() in _DATA_SUFFIXES and not path.exists()
+        harmed = headers if is_like_data else []
     elif header.is_file() and _is_of_a_result(header):
         harmed = [p for p in (*headers, *data_of(header)) if p not in (header, data)]
     else:
-        harmed = [p for p in (*headers, *_beside(path, {data.name})) if p != path]
+        harmed = [p for p in (*headers, data) if p != path and p.exists()]
         harmed += data_of(header) if header.exists() and not harmed else []
     if harmed:
         raise InvalidInputError(
@@ -163,15 +128,18 @@ def check_neighbours(path: Path, *, is_envi: bool) -> None:
         )
 
 
+def _headers_near(data: Path) -> list[Path]:
+    """For "a.img": "a.hdr", and any such as "a.dat.hdr" whose file "a.hdr" could be taken for."""
+    names = re.compile(rf"{re.escape(data.stem)}(\.\w+)?\.hdr", re.IGNORECASE)
+    found = ((path, names.fullmatch(path.name)) for path in sorted(data.parent.iterdir()))
+    return [p for p, match in found if match and (not match[1] or p.with_suffix("").exists())]
+
+
 def _is_of_a_result(header: Path) -> bool:
     """Earlier releases left no mark, but unlike ENVI and GDAL they stated no file type."""
-    fields = _fields(header).keys()
-    is_unmarked = {*_LAYOUT} <= fields <= {*_LAYOUT, *_KNOWN}
-    return (
-        not header.is_symlink()
-        and bool(fields)
-        and (is_unmarked or _MARK.encode() in header.read_bytes())
-    )
+    if header.is_symlink() or not (fields := _fields(header).keys()):
+        return False
+    return {*_LAYOUT} <= fields <= {*_LAYOUT, *_KNOWN} or _MARK.encode() in header.read_bytes()
 
 
 def _order(layout: Layout) -> list[int] | None:
@@ -192,9 +160,8 @@ def write(path: Path, tensor: Array, layout: Layout) -> None:
     cube = np.atleast_3d(arranged(tensor, _order(layout) or []))
     interleave = layout.suffix[1:] if layout.suffix[1:] in _ORDERS else "bsq"
     code = next(code for code, name in _TYPES.items() if np.dtype(name) == dtype)
-    own = dict(
-        zip(_LAYOUT, (*cube.shape, 0, code, interleave, int(not np.little_endian)), strict=True)
-    )
+    values = (*cube.shape, 0, code, interleave, int(not np.little_endian))
+    own: dict[str, object] = dict(zip(_LAYOUT, values, strict=True))
     for name, fact in _KNOWN.items():
         if value := getattr(layout.origin, fact):
             is_list = isinstance(value, tuple)
@@ -204,11 +171,8 @@ def write(path: Path, tensor: Array, layout: Layout) -> None:
     others = {k: v for k, v in others.items() if k not in (*own, *_OF_THE_FILE)}
     lines = ["ENVI", _MARK, "file type = ENVI Standard"]
     for name, value in (own | others).items():
-        lines.append(
-            f"{name} = {{{_plain(value)}}}"
-            if str(value).startswith("{")
-            else f"{name} = {_plain(value)}"
-        )
+        text = f"{{{_plain(value)}}}" if str(value).startswith("{") else _plain(value)
+        lines.append(f"{name} = {text}")
     header, data = files(path)
     with replacing(header) as top, replacing(data) as file:
         top.write("\n".join([*lines, ""]).encode())

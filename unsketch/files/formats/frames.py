@@ -3,13 +3,13 @@
 import math
 import re
 import warnings
-from collections import defaultdict
-from functools import partial
+from collections import Counter, defaultdict
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
-from unsketch.compute.arrays import Array
+from unsketch.compute.arrays import Array, Shape
 from unsketch.errors import InvalidInputError, quoted
 from unsketch.files.formats import images, tiff
 from unsketch.files.stored import Contents, Source, StoredArray, listing, stacked, unreadable
@@ -18,8 +18,8 @@ PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".
 _TIME = r"[-_ T][0-2]\d(?:[-_.:hm]?[0-5]\d){1,2}(?:[-_.,]\d{3,6}(?![-_.]\d))?"
 _STAMP = rf"(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d(?:{_TIME})?"
 _NUMBER = re.compile(rf"({_STAMP}(?!\d)|(?:(?<![^=_ (])-)?\d+(?:\.\d+)?)", re.ASCII)
-_AXES = {"t|time|frame": "time", "z|slice|plane": "z", "c|ch|channel|w|b|band": "band"}
-_Series = dict[Path, tuple[float, ...]]
+_AXES = {"t time frame": "time", "z slice plane": "z", "c ch channel w b band": "band"}
+_Series = dict[Path, tuple[Decimal, ...]]
 
 
 def recognises(source: Source) -> bool:
@@ -28,91 +28,71 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Contents:
     """Names that differ in more than their numbers are of different series."""
-    paths = sorted((source.path or Path()).iterdir(), key=lambda path: path.name.lower())
-    series = defaultdict[str, _Series](dict)
-    for path in paths:
+    series, arrays = defaultdict[str, _Series](dict), dict[str, StoredArray]()
+    for path in sorted((source.path or Path()).iterdir(), key=lambda path: path.name.lower()):
         if path.suffix.lower() in PICTURES and not path.name.startswith("."):
-            series[_NUMBER.sub("#", path.stem)][path] = tuple(
-                map(_value, _NUMBER.findall(path.stem))
-            )
+            numbers = tuple(map(_value, _NUMBER.findall(path.stem)))
+            series[_NUMBER.sub("#", path.stem)][path] = numbers
     if not series:
-        raise InvalidInputError(
-            f"The folder holds no pictures. Name a file, or add {listing(PICTURES)}."
-        )
+        cure = f"Name a file, or add {listing(PICTURES)}"
+        raise InvalidInputError(f"The folder holds no pictures. {cure}.")
     if all(len(own) == 1 for own in series.values()):
-        series = defaultdict(
-            dict, {"#": {p: (k,) for k, own in enumerate(series.values()) for p in own}}
-        )
-    arrays = {
-        name: array for pair in series.items() for name, array in _arrays(*pair, source).items()
-    }
+        paths = [path for own in series.values() for path in own]
+        return Contents({"": _stack(paths, (len(paths),), ["time"], source)})
+    for pattern, own in series.items():
+        arrays |= _arrays(pattern, own, source)
     return Contents(arrays if len(arrays) > 1 else {"": arrays.popitem()[1]})
 
 
-def _value(text: str) -> float:
+def _value(text: str) -> Decimal:
     """A date with its time is one number."""
-    return (
-        int(re.sub(r"\D", "", text).ljust(20, "0")) if re.fullmatch(_STAMP, text) else float(text)
-    )
+    return Decimal(re.sub(r"\D", "", text).ljust(20, "0") if re.fullmatch(_STAMP, text) else text)
 
 
 def _arrays(pattern: str, series: _Series, source: Source) -> dict[str, StoredArray]:
     """One, if its numbers make a full grid. Else those that it falls into, to be chosen from."""
-    columns = list(zip(*series.values(), strict=True))
-    ranks = {
-        k: tuple(np.unique(np.array(c, object), return_inverse=True)[1])
-        for k, c in enumerate(columns)
-    }
-    # Numbers that rise together, as a count and a time do, are one mode.
-    modes = {rank: k for k, rank in reversed(ranks.items()) if max(rank)}
-    places = sorted(modes.values())
-    shape = tuple(int(max(ranks[k])) + 1 for k in places)
-    if len(set(series.values())) == len(series) == math.prod(shape):
-        labels = (
-            re.findall(r"[a-z]*", part.lower().rstrip("=_- "))[-2:][0]
-            for part in pattern.split("#")
-        )
-        names = [
-            next((a for words, a in _AXES.items() if re.fullmatch(words, label)), "")
-            for label in labels
-        ]
-        axes = [names[k] or ("time" if len(places) == 1 else "layer") for k in places]
-        for k in places:
-            _warn_of_gaps(pattern, np.unique(columns[k]))
-        return {
-            pattern: _stack(
-                sorted(series, key=series.__getitem__), shape or (1,), axes or ["time"], source
-            )
-        }
-    parts, has_twins = defaultdict[str, _Series](dict), len(set(series.values())) < len(series)
+    modes: dict[tuple[int, ...], int] = {}
+    for place, column in enumerate(zip(*series.values(), strict=True)):
+        # Numbers that rise together, as a count and a time do, are one mode.
+        if (ranks := np.unique(np.array(column), return_inverse=True)[1]).any():
+            modes.setdefault(tuple(ranks), place)
+    shape, places = tuple(int(max(ranks)) + 1 for ranks in modes), list(modes.values())
+    counts, parts = Counter(series.values()), defaultdict[str, _Series](dict)
+    if len(counts) == len(series) == math.prod(shape):
+        for place in places:
+            _warn_of_gaps(pattern, np.unique([float(numbers[place]) for numbers in counts]))
+        axes = [_axis(pattern.split("#")[k], "layer" if places[1:] else "time") for k in places]
+        return {pattern: _stack(sorted(series, key=series.__getitem__), shape, axes, source)}
     for path, numbers in series.items():
         words = _NUMBER.split(path.stem)
-        words[1::2] = [
-            word if not has_twins and k == places[-1] else "#" for k, word in enumerate(words[1::2])
-        ]
-        parts["".join(words) + path.suffix * has_twins][path] = numbers
+        kept = None if len(counts) < len(series) else places[-1]
+        words[1::2] = [word if k == kept else "#" for k, word in enumerate(words[1::2])]
+        parts["".join(words) + path.suffix * (kept is None)][path] = numbers
     if len(parts) == 1:
-        twins = listing(p.name for p in series if list(series.values()).count(series[p]) > 1)
+        twins = listing(path.name for path in series if counts[series[path]] > 1)
         return {pattern: unreadable((9, 9), f"{twins} have the same numbers. Keep one of each.")}
     return {name: array for pair in parts.items() for name, array in _arrays(*pair, source).items()}
+
+
+def _axis(before: str, otherwise: str) -> str:
+    """By the word before its number."""
+    word = re.split(r"[^a-z]", before.lower().rstrip("=_- "))[-1]
+    return next((axis for words, axis in _AXES.items() if word in words.split()), otherwise)
 
 
 def _warn_of_gaps(pattern: str, numbers: Array) -> None:
     steps = np.diff(numbers)
     if (steps == 1).sum() > len(steps) / 2 and (steps > 1).any() and steps.sum() < 2 * len(steps):
         lacking = numbers[np.argmax(steps > 1)] + 1
-        warnings.warn(
-            f"The series {quoted(pattern)} lacks number {lacking:g}. The frames after it move up.",
-            stacklevel=2,
-        )
+        message = f"The series {quoted(pattern)} lacks number {lacking:g}, so later frames move up."
+        warnings.warn(message, stacklevel=2)
 
 
 def _frame(path: Path) -> StoredArray:
     source = Source(path.read_bytes())
+    reader = tiff if tiff.recognises(source) else images
     try:
-        (first, *others) = (
-            (tiff if tiff.recognises(source) else images).read(source).arrays.values()
-        )
+        first, *others = reader.read(source).arrays.values()
         if others:
             raise InvalidInputError("It holds several series. Keep one in each file.")
         values = first.load()
@@ -121,18 +101,14 @@ def _frame(path: Path) -> StoredArray:
     return StoredArray(first.shape, lambda: values, origin=first.origin, nodata=first.nodata)
 
 
-def _stack(
-    paths: list[Path], shape: tuple[int, ...], axes: list[str], source: Source
-) -> StoredArray:
+def _stack(paths: list[Path], shape: Shape, axes: list[str], source: Source) -> StoredArray:
     first = _frame(paths[0])
     origin = {**first.origin, "axes": [*axes, *first.origin["axes"]]}
     if spacing := origin.get("spacing"):
         origin["spacing"] = [1] * len(axes) + spacing
-    frames = (np.asanyarray(_frame(path).load()) for path in paths)
-    load = partial(stacked, frames, source, [path.name for path in paths])
-    return StoredArray(
-        (*shape, *first.shape),
-        lambda: load().reshape(*shape, *first.shape),
-        origin=origin,
-        nodata=first.nodata,
-    )
+
+    def load() -> Array:
+        frames = (np.asanyarray(_frame(path).load()) for path in paths)
+        return stacked(frames, source, [path.name for path in paths]).reshape(shape + first.shape)
+
+    return StoredArray(shape + first.shape, load, origin=origin, nodata=first.nodata)

@@ -61,11 +61,8 @@ def read(source: Source) -> Contents:
             visit(name, item)
 
     with decoding("HDF5"):
-        file = (
-            h5py.File(source.file, "r", locking=False)
-            if source.file
-            else h5py.File(as_file(source.data), "r")
-        )
+        unlocked = {"locking": False} if source.file else {}
+        file = h5py.File(source.file or as_file(source.data), "r", **unlocked)
         file.visititems(visit)
         file.visititems_links(follow)
     return Contents(found)
@@ -83,20 +80,15 @@ def _lacking(dataset: Any, source: Source) -> list[str]:
     if not dataset.is_virtual:
         return [name for name, _, _ in dataset.external or ()]
 
+    h5py, own = library("h5py", "HDF5"), Path(dataset.file.filename)
+
     def is_there(part: Any) -> bool:
-        path = Path(dataset.file.filename)
-        with (
-            contextlib.suppress(OSError),
-            type(dataset.file)(
-                path if part.file_name == "." else path.parent / part.file_name, "r", locking=False
-            ) as file,
-        ):
+        path = own if part.file_name == "." else own.parent / part.file_name
+        with contextlib.suppress(OSError), h5py.File(path, "r", locking=False) as file:
             return file.get(part.dset_name) is not None
         return False
 
-    return [
-        part.file_name for part in dataset.virtual_sources() if not (source.file and is_there(part))
-    ]
+    return [p.file_name for p in dataset.virtual_sources() if not (source.file and is_there(p))]
 
 
 def _stored(name: str, dataset: Any, source: Source) -> dict[str, StoredArray]:
@@ -145,10 +137,7 @@ def _load(dataset: Any, field: str, way: int, source: Source) -> Array:
         source.limits.check_inflated(math.prod(shape) * dataset.dtype.itemsize)
     with decoding("HDF5"):
         _check_chunks(dataset)
-        offset, is_own = (
-            dataset.id.get_offset(),
-            source.file and dataset.file.filename == str(source.file),
-        )
+        offset, is_own = dataset.id.get_offset(), dataset.file.filename == str(source.file)
         if offset is not None and is_own and not field:  # It can stay on disk.
             values = np.frombuffer(source.data, dataset.dtype, dataset.size, offset)
         elif dataset.size and dataset.ndim > 1:
@@ -167,23 +156,11 @@ def _check_chunks(dataset: Any) -> None:
             library("hdf5plugin", "Such HDF5")
         if not h5py.h5z.filter_avail(code):
             raise ValueError(f"no decoder for its filter {code} is installed")
-    due = math.prod(
-        -(-n // c) for n, c in zip(dataset.shape, dataset.chunks or dataset.shape, strict=True) if c
-    )
-    written = (
-        dataset.id.get_num_chunks()
-        if dataset.chunks
-        else int(dataset.is_virtual or dataset.id.get_storage_size() > 0)
-    )
-    if (
-        written < due
-        and dataset.size
-        and pipeline.fill_value_defined() != h5py.h5d.FILL_VALUE_USER_DEFINED
-    ):
-        warnings.warn(
-            f"Only {written} of the dataset's {due} chunks were ever written. The rest reads as 0.",
-            stacklevel=2,
-        )
+    if dataset.chunks and pipeline.fill_value_defined() != h5py.h5d.FILL_VALUE_USER_DEFINED:
+        due = math.prod(-(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True))
+        if (written := dataset.id.get_num_chunks()) < due:
+            message = f"Only {written} of the dataset's {due} chunks were written. The rest is 0."
+            warnings.warn(message, stacklevel=2)
 
 
 def check(layout: Layout) -> None:
@@ -192,9 +169,8 @@ def check(layout: Layout) -> None:
         with h5py.File(io.BytesIO(), "w") as archive:
             _add(archive, np.zeros((1,) * len(layout.shape)), layout)
     except (ValueError, TypeError, OSError, RuntimeError):
-        raise InvalidInputError(
-            "HDF5 cannot hold the source's name or attributes. Write .npy."
-        ) from None
+        cause = "HDF5 cannot hold the source's name or attributes"
+        raise InvalidInputError(f"{cause}. Write .npy.") from None
 
 
 def write(path: Path, tensor: Array, layout: Layout) -> None:

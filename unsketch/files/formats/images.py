@@ -18,32 +18,30 @@ from unsketch.files.formats.libraries import as_file, damaged, decoding, library
 from unsketch.files.layout import Layout, arranged, converted, display_range, to_bytes
 from unsketch.files.stored import Contents, Source, StoredArray, stacked
 
-_SIGNATURE = re.compile(rb"\x89PNG\r\n|\xff\xd8\xff|BM.{4}\0{4}|P[56][\s#]|RIFF.{4}WEBP", re.DOTALL)
-_NETPBM = re.compile(rb"\s*P([56])" + rb"(?:\s|#[^\n]*)+(\d{1,9})" * 3 + rb"\s")
+_SIGNATURE = re.compile(
+    rb"\x89PNG\r\n|\xff\xd8\xff|BM.{13}\0{3}|P[56][\s#]|RIFF.{4}WEBP", re.DOTALL
+)
+_NETPBM = re.compile(rb"\s*P([56])" + rb"(?:\s|#[^\n]*+)++(\d{1,9})" * 3 + rb"\s")
 _GREY = ("L", "I", "I;16", "I;16B", "F")
 _ORIENTATION = 0x0112
-_FLIPS = {2: [2], 3: [1, 2], 4: [1], 6: [1], 7: [1, 2], 8: [2]}
+_FLIPS = {2: (2,), 3: (1, 2), 4: (1,), 6: (1,), 7: (1, 2), 8: (2,)}
+"""By orientation. From 5 on, rows and columns then change places."""
 _LARGEST_JPEG = 65_500
 
 
 def recognises(source: Source) -> bool:
-    return bool(_SIGNATURE.match(source.data[:12]))
+    return bool(_SIGNATURE.match(source.data[:18]))
 
 
 def read(source: Source) -> Contents:
     with decoding("image"), warnings.catch_warnings(action="ignore"):
-        frames, orientation, rate = (
-            _netpbm(source) if source.data[:1] == b"P" else _by_library(source)
-        )
-    frames = np.flip(frames, tuple(_FLIPS.get(orientation, [])))
+        frames, orientation, rate = (_netpbm if source.data[:1] == b"P" else _by_library)(source)
+    frames = np.flip(frames, _FLIPS.get(orientation, ()))
     frames = frames.swapaxes(1, 2) if orientation > 4 else frames
     if frames.shape[3] in (2, 4):
         frames, is_clear = frames[..., :-1], frames[..., -1:] == 0
-        frames = (
-            np.ma.masked_array(frames, np.broadcast_to(is_clear, frames.shape))
-            if is_clear.any()
-            else frames
-        )
+        if is_clear.any():
+            frames = np.ma.masked_array(frames, np.broadcast_to(is_clear, frames.shape))
     modes = [k for k, size in enumerate(frames.shape) if size > 1 or k in (1, 2)]
     values = frames.reshape([frames.shape[k] for k in modes])
     origin = {"axes": [("time", "y", "x", "colour")[k] for k in modes], "frame_rate": rate}
@@ -60,14 +58,15 @@ def _by_library(source: Source) -> tuple[Array, int, float | None]:
     except UnidentifiedImageError:
         if data[:1] != b"\xff":
             raise damaged("image", "its header is not as its format has it") from None
-        source.limits.check_inflated(2 * 3 * _LARGEST_JPEG**2)  # Its size is not known before.
+        if not source.path:  # Its size cannot be checked before it is decoded.
+            raise ValueError("it is cut short, or a JPEG of more than eight bits") from None
         return np.atleast_3d(library("imagecodecs", "Such JPEG").jpeg_decode(data))[None], 1, None
 
     def frames() -> Iterator[Array]:
         # An animation may hold a still for viewers that cannot play it, and a JPEG a preview.
-        first, size = int(image.info.get("default_image", 0)), image.size
+        first, like = int(image.info.get("default_image", 0)), (image.size, image.mode)
         for frame in itertools.islice(ImageSequence.Iterator(image), first, None):
-            if frame.size == size:
+            if image.format != "MPO" or (frame.size, frame.mode) == like:
                 yield _channels(frame)
                 durations.append(frame.info.get("duration", 0))
 
@@ -115,9 +114,8 @@ def _is_deep(layout: Layout) -> bool:
 
 def check(layout: Layout) -> None:
     if (order := layout.order(layers=False)) is None:
-        raise layout.refusal(
-            "one grey or colour picture", "Write .tif or .mp4, or one with --slice"
-        )
+        cure = "Write .tif or .mp4, or one with --slice"
+        raise layout.refusal("one grey or colour picture", cure)
     if layout.suffix != ".png" and max(layout.shape) > _LARGEST_JPEG:
         raise layout.refusal(f"up to {_LARGEST_JPEG} pixels a side", "Write .png")
     if _is_deep(layout) and len(order) > 2:

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from unsketch.errors import InvalidInputError
@@ -40,6 +41,8 @@ def decoding(format_name: str) -> Iterator[None]:
         raise
     except Exception as error:
         words = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if isinstance(error, FileNotFoundError) and error.filename:
+            words = f"it needs {Path(error.filename).name}, which is not there"
         cause = re.sub(r"<[\w.]+ object at \w+>|[\x00-\x1f]", " ", words)[:300].strip(" .")
         if "imagecodecs" in cause or (format_name == "TIFF" and isinstance(error, ImportError)):
             library("imagecodecs", f"Such {format_name}")

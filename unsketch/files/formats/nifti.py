@@ -4,6 +4,7 @@ import gzip
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,62 +24,47 @@ _SIZES = [size.to_bytes(4, order) for size in (348, 540) for order in ("little",
 _MAX_MODES, _MAX_SIZE = 7, 32767
 
 
-def _pair(source: Source) -> list[Path]:
-    """The header and the values, if they are two files, as in Analyze and NIfTI's older form."""
-    name = source.path.name if source.path else ""
-    names = [re.sub(r"\.(hdr|img)(?=(\.gz)?$)", end, name, flags=re.I) for end in (".hdr", ".img")]
-    paths = (
-        [source.path.with_name(n) for n in names] if source.path and names[0] != names[1] else []
-    )
-    is_there = paths and paths[0].is_file()
-    return (
-        paths
-        if is_there and gzipped.unwrapped(Source(contents(paths[0]))).data[:4] in _SIZES
-        else []
-    )
+def _pair(path: Path | None) -> Path | None:
+    """The header, if the values are in a file of their own, as in Analyze and some NIfTI."""
+    name, is_named = re.subn(r"\.(hdr|img)(?=(\.gz)?$)", ".hdr", path.name if path else "")
+    if not (path and is_named and (header := path.with_name(name)).is_file()):
+        return None
+    return header if gzipped.unwrapped(Source(contents(header))).data[:4] in _SIZES else None
 
 
 def recognises(source: Source) -> bool:
-    return bool(
-        _MAGIC.fullmatch(source.data[344:348])
-        or _MAGIC.fullmatch(source.data[4:8])
-        or _pair(source)
-    )
+    marks = source.data[344:348], source.data[4:8]
+    return any(map(_MAGIC.fullmatch, marks)) or _pair(source.path) is not None
+
+
+def _image(source: Source) -> Any:
+    nibabel = library("nibabel", "NIfTI")
+    if source.data[4:8] == b"n+2\0":
+        return nibabel.Nifti2Image.from_stream(as_file(source.data))
+    if source.data[344:348] == b"n+1\0":
+        return nibabel.Nifti1Image.from_stream(as_file(source.data))
+    if header := _pair(source.path):
+        return nibabel.load(header)
+    raise InvalidInputError("This header's values are in an .img beside it. Save both as one .nii.")
 
 
 def read(source: Source) -> Contents:
-    nibabel = library("nibabel", "NIfTI")
-    kind = nibabel.Nifti2Image if source.data[4:8] == b"n+2\0" else nibabel.Nifti1Image
     with decoding("NIfTI"):
-        if b"n+" in (source.data[344:346], source.data[4:6]):
-            image = kind.from_stream(as_file(source.data))
-        elif (pair := _pair(source)) and pair[1].is_file():
-            image = nibabel.load(pair[0])
-        else:
-            raise InvalidInputError(
-                "This header's values are in an .img that is not beside it. Save one .nii."
-            )
-        header = (
-            nibabel.Nifti1Header.from_header(image.header, check=False)
-            if not hasattr(image.header, "get_xyzt_units")
-            else image.header
-        )
-        zooms, (length, time) = list(map(float, header.get_zooms())), header.get_xyzt_units()
-    dtype = image.get_data_dtype()
+        image = _image(source)
+        dtype, zooms = image.get_data_dtype(), list(map(float, image.header.get_zooms()))
+        is_analyze = not hasattr(image.header, "get_xyzt_units")
+        length, time = ("mm", "msec") if is_analyze else image.header.get_xyzt_units()
+    axes = ["x", "y", "z", "time", "other", "other", "other"][: len(zooms)]
     colours = (len(dtype.names),) if dtype.names else ()
-    seconds = (
-        units.converted(zooms[3], time.replace("unknown", "s"), "s", units.SECONDS)
-        if len(zooms) > 3
-        else 0
-    )
+    step = zooms[3] if len(zooms) > 3 else 0
+    seconds = units.converted(step, time.replace("unknown", "s"), "s", units.SECONDS)
     origin = {
-        "axes": ["x", "y", "z", "time", "other", "other", "other"][: len(zooms)]
-        + ["colour"] * len(colours),
+        "axes": axes + ["colour"] * len(colours),
         "affine": image.affine.ravel().tolist(),
-        "spacing": [size or 1 for size in zooms[:3]] + [1] * (len(zooms) + len(colours) - 3),
+        "spacing": [size or 1 for size in zooms[:3]] + [1] * (len(zooms[3:]) + len(colours)),
         "spacing_unit": units.symbol(length) if length != "unknown" else None,
-        "frame_rate": 1 / seconds if seconds and seconds > 0 else None,
-        "suffix": None if source.path is None or ".nii" in source.path.suffixes else ".nii",
+        "frame_rate": 1 / seconds if seconds else None,
+        "suffix": ".nii" if source.file else ".nii.gz",
     }
 
     def load() -> Array:

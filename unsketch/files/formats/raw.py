@@ -6,7 +6,7 @@ import numpy as np
 
 from unsketch.errors import InvalidInputError, quoted
 from unsketch.files.stored import Contents, Source, StoredArray, setting
-from unsketch.files.tables.framing import without_block_headers
+from unsketch.files.tables.framing import block_content
 
 _TYPE = re.compile(
     r"(?P<mark>[<>]?)(?P<name>u?int(8|16|32|64)|float(16|32|64)|[iu][1248]|f[248])[-_]?(?P<end>le|be)?"
@@ -26,7 +26,7 @@ def read(source: Source) -> Contents:
         )
     is_big = match["mark"] == ">" or match["end"] == "be"
     dtype = np.dtype(match["name"]).newbyteorder(">" if is_big else "<")
-    data = without_block_headers(bytes(source.data), is_text=False)
+    data = block_content(bytes(source.data))
     count, rest = divmod(len(data), dtype.itemsize)
     if rest:
         raise InvalidInputError(

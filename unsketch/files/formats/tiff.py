@@ -60,9 +60,8 @@ def read(source: Source) -> Contents:
         _check_whole(file, series, complaints, source)
         if len({(part.shape, part.dtype) for part in series}) == 1:
             return Contents({"": _stored(file, series, source)})  # Perhaps written page by page.
-        return Contents(
-            {f"series {k}": _stored(file, [s], source) for k, s in enumerate(series, 1)}
-        )
+        stored = (_stored(file, [part], source) for part in series)
+        return Contents({f"series {k}": array for k, array in enumerate(stored, 1)})
 
 
 def _check_whole(file: Any, series: list[Any], complaints: list[str], source: Source) -> None:
@@ -97,11 +96,11 @@ def _stored(file: Any, parts: list[Any], source: Source) -> StoredArray:
     orientation = page.tags.valueof(_ORIENTATION, 1) if {"X", "Y"} <= {*letters} else 1
     turned = {"X": "Y", "Y": "X"} if orientation > 4 else {}
     order = [letters.index(turned[a]) if a in turned else k for k, a in enumerate(letters)]
+    is_plain = page.photometric not in (_WHITE_IS_ZERO, _PALETTE, _CMYK, _YCBCR)
 
     def load() -> Array:
         source.limits.check_inflated(math.prod(shape) * sample.itemsize)
         source.limits.check_inflated(math.prod(page.chunks) * sample.itemsize)
-        is_plain = page.photometric not in (_WHITE_IS_ZERO, _PALETTE, _CMYK, _YCBCR)
         with decoding("TIFF"), threads.using(threads.usable_cores()):
             if is_plain and not several and parts[0].dataoffset and not parts[0].is_multifile:
                 values = _in_place(parts[0], source)
@@ -111,13 +110,9 @@ def _stored(file: Any, parts: list[Any], source: Source) -> StoredArray:
         return np.flip(values.reshape(shape), flipped).transpose(order)
 
     origin = {"axes": axes, **tiff_facts.of(file, parts[0], [axes[k] for k in order])}
-    nodata = page.tags.valueof(_GDAL_NODATA, "").strip("\0 ").replace(",", ".")
-    return StoredArray(
-        tuple(shape[k] for k in order),
-        load,
-        origin=origin,
-        nodata=float(nodata) if nodata else None,
-    )
+    mark = page.tags.valueof(_GDAL_NODATA, "").strip("\0 ").replace(",", ".")
+    nodata = float(mark) if mark and is_plain else None
+    return StoredArray(tuple(shape[k] for k in order), load, origin=origin, nodata=nodata)
 
 
 def _in_place(series: Any, source: Source) -> Array:
@@ -132,9 +127,8 @@ def _planes(parts: list[Any], source: Source) -> Iterator[Array]:
     for series in parts:
         first = series.keyframe
         if series.is_truncated:  # Only its first page has tags.
-            yield from (
-                _shown(first, p)[None] for p in _in_place(series, source).reshape(-1, *first.shape)
-            )
+            planes = _in_place(series, source).reshape(-1, *first.shape)
+            yield from (_shown(first, plane)[None] for plane in planes)
             continue
         for batch in spans(len(series), max(_BATCH_BYTES // first.nbytes, 2)):
             pages = series[batch]
@@ -165,21 +159,14 @@ def _decoded(is_one_of_many: bool, page: Any) -> Array:
 
 def _shown(page: Any, values: Array) -> Array:
     """With white high, and colours as red, green and blue."""
-    kind, top, samples = (
-        page.photometric,
-        2 ** int(np.max(page.bitspersample)) - 1,
-        page.axes.find("S"),
-    )
+    kind, samples = page.photometric, page.axes.find("S")
+    top = 2 ** int(np.max(page.bitspersample)) - 1
     if kind in _LABS:
         raise InvalidInputError("The TIFF's colours are CIELAB. Save it as RGB.")
+    if kind == _WHITE_IS_ZERO and values.dtype.kind == "u":
+        return np.asarray(top - values)
     if kind == _WHITE_IS_ZERO:
-        return (
-            top - values
-            if values.dtype.kind == "u"
-            else -values
-            if values.dtype.kind == "f"
-            else ~values
-        )
+        return -values if values.dtype.kind == "f" else ~values
     if kind == _PALETTE:
         colours = page.colormap.T  # Of sixteen bits, which mostly stand for eight.
         if colours.max() < 256 or not ((colours % 256).any() and (colours % 257).any()):

@@ -14,6 +14,7 @@ from unsketch.spec import Origin
 
 _LETTERS = {"y": "Y", "x": "X", "z": "Z", "time": "T", "band": "C", "colour": "S"}
 _NOT_IN_OME = ("int64", "uint64", "float16")
+_UNIT_CODES = {name: code for code, name in RESOLUTION_UNITS.items()}
 _PLACES = {"band": 1, "y": 2, "x": 3, "colour": 4}
 
 
@@ -46,9 +47,7 @@ def write(path: Path, tensor: Array, layout: Layout) -> None:
         ],
     }
     if {"x", "y"} <= sizes.keys():
-        unit = {name: code for code, name in RESOLUTION_UNITS.items()}.get(
-            origin.spacing_unit or "", 1
-        )
+        unit = _UNIT_CODES.get(origin.spacing_unit or "", 1)
         options |= {"resolution": (1 / sizes["x"], 1 / sizes["y"]), "resolutionunit": unit}
     is_stack = bool(re.fullmatch("T?Z?C?YXS?", letters)) and axes[-1] != "band"
     is_imagej = is_stack and dtype in (["uint8"] if is_colour else ["uint8", "uint16", "float32"])
@@ -56,11 +55,9 @@ def write(path: Path, tensor: Array, layout: Layout) -> None:
     is_ome = (is_ome or (is_stack and ".ome." in path.name.lower())) and dtype not in _NOT_IN_OME
     facts = (_for_ome if is_ome else _for_imagej)(origin, sizes) | {"axes": letters}
     options |= {"ome": is_ome, "imagej": is_imagej and not is_ome}
+    options["metadata"] = {name: value for name, value in facts.items() if value}
     with replacing(path) as file:
-        metadata = {name: value for name, value in facts.items() if value}
-        library("tifffile", "TIFF").imwrite(
-            file, converted(tensor, dtype), metadata=metadata, **options
-        )
+        library("tifffile", "TIFF").imwrite(file, converted(tensor, dtype), **options)
 
 
 def _for_imagej(origin: Origin, sizes: dict[str, float]) -> dict[str, Any]:

@@ -20,6 +20,7 @@ _UNREAD_NUMBER = re.compile(r"[^\d.]*\d\.\d[^.]*(?:\d\.\d[^.]*)?", re.IGNORECASE
 _PREFIXED_UNIT = re.compile(r"[pnu\u00b5\u03bcmkMG]?(.+)")
 _LONGEST_CYCLE = 16
 _TOP, _JUMP = 3, 1000
+"""A clock that breaks in its first so many steps, or jumps by so many of them, has not begun."""
 
 
 @dataclass(eq=False)
@@ -70,9 +71,8 @@ class Column:
         if mark is None and not any(fault.any() for fault in faults.values()):
             # 1.234 may mean a thousand and more beside semicolons, or other cells' decimal commas.
             every = self.grid.cells
-            has_commas = (
-                self.grid.delimiter == ";" or (every.are_numbers & np.isnan(every.with_point)).any()
-            )
+            has_commas = (every.are_numbers & np.isnan(every.with_point)).any()
+            has_commas |= self.grid.delimiter == ";"
             doubtful = numbers & (point != comma if has_commas else abs(point) > abs(comma))
             if doubtful.any():
                 row = self.block.rows[np.argmax(doubtful)]
@@ -147,40 +147,34 @@ def side_by_side(grid: Grid, block: Block, options: ReadOptions) -> list[Column]
     while columns and columns[0].role in ("index", "time", "falling", "index or time"):
         columns.pop(0)
     if len(columns) > 1:
-        _refuse_a_broken_clock(
-            [Column(grid, block, k, options) for k in range(columns[0].position)], options
-        )
+        leading = [Column(grid, block, k, options) for k in range(columns[0].position)]
+        _refuse_a_broken_clock(leading, options)
     return columns if len(columns) > 1 and not options.column else []
 
 
 def _refuse_a_broken_clock(columns: list[Column], options: ReadOptions) -> None:
-    """One that falls shows rows in reverse. One that starts with a jump shows a row of settings."""
-    clocks = [
-        c for c in columns if c.position in (*c.block.pattern.numbers, *c.block.pattern.times)
-    ]
-    roles = [column.role for column in clocks]
+    clocks = {column.role: column for column in columns if column.role != "values"}
     # Beside a clock that rises, what falls is a countdown or a battery.
-    if "falling" in roles and options.newest is None and not {"time", "index"} & {*roles}:
+    if clocks.keys() & {"falling", "time", "index"} == {"falling"} and options.newest is None:
         raise InvalidInputError(
-            f"The clock in column {quoted(clocks[roles.index('falling')].name)} falls, so the rows "
-            f"may be in reverse. Say where the newest is with {setting('newest', 'first|last')}."
+            f"The clock in column {quoted(clocks['falling'].name)} falls, so the rows may be in "
+            f"reverse. Say where the newest is with {setting('newest', 'first|last')}."
         )
-    for column in clocks if options.skip_lines is None and options.newest != "first" else ():
-        if column.role == "time" and column.position in column.block.pattern.numbers:
-            steps = np.diff(column.rough)
-            breaks = np.flatnonzero(
-                (steps < 0) | (steps > _JUMP * (steps[_TOP:].max(initial=0) or np.inf))
-            )
-            # One that only starts again, as a minute does, has kept its pace until then.
-            has_run = len(breaks) and breaks[0] and np.isclose(steps[0], np.median(steps), 0.1)
-            if len(breaks) and breaks[-1] < _TOP < len(steps) - 1 and not has_run:
-                cure = setting(
-                    "skip_lines", f"0|{column.grid.lines[column.block.rows[breaks[-1]]]}"
-                )
-                raise InvalidInputError(
-                    f"{column.where(breaks[-1])} breaks the clock, so this row may hold settings. "
-                    f"Say which with {cure}."
-                )
+    if "time" not in clocks or options.skip_lines is not None or options.newest == "first":
+        return
+    steps = np.diff((clock := clocks["time"]).rough)
+    is_break = (steps < 0) | (steps > _JUMP * (steps[_TOP:].max(initial=0) or np.inf))
+    if len(steps) <= _TOP + 1 or not is_break.any() or is_break[_TOP:].any():
+        return
+    # One that only starts again, as a minute does, has kept its pace until then.
+    if (last := int(np.flatnonzero(is_break)[-1])) == 0 or not np.isclose(
+        steps[0], np.median(steps), 0.1
+    ):
+        cure = setting("skip_lines", f"0|{clock.grid.lines[clock.block.rows[last]]}")
+        raise InvalidInputError(
+            f"{clock.where(last)} breaks the clock, so this row may hold settings. Say which with "
+            f"{cure}."
+        )
 
 
 def _named(every: list[Column], allowed: list[Column], name: str | None) -> Column:

@@ -4,59 +4,64 @@ import re
 
 from unsketch.errors import InvalidInputError
 
-_BLOCK = re.compile(rb"(?:\A|(?<=\n))#([0-9])(?=\d|[-+])")
-_BYTES = re.compile(rb"""("?)(?<!\w)(?:bytearray\()?b'((?:[^'\\\n]|\\.)*)'\)?\1""")
-_RECORDS = re.compile(
-    rb"^[-+][\d.]+(?:E[-+]\d+)?([A-Z][A-Z0-9#]*),(?:[-+][\d.E+-]+[A-Z0-9#]*,?)+\r?$", re.MULTILINE
-)
+_NUMBER = rb"[-+]?[\d.]++(?:E[-+]?\d++)?+"
+_BLOCK, _NEXT_BLOCK = re.compile(rb"#(\d)"), re.compile(rb"(?=\n#\d)|\Z")
+_IN_A_BLOCK = re.compile(rb"%s[A-Z0-9#]*+(?:[,\r\n]|$)" % _NUMBER)
+_RECORDS = re.compile(rb"^(?=[-+])%s([A-Z][A-Z0-9#]*+),.*" % _NUMBER, re.MULTILINE)
+_BYTES = re.compile(rb"""("?)(?<!\w)(?:bytearray\()?b'((?:[^'\\\n]|\\.)*+)'\)?\1""")
 
 
 def bare(data: bytes) -> bytes:
-    if re.match(rb"#\d", data):
-        data = without_block_headers(data, is_text=True)
-    if b"b'" in data[:4096]:
-        data = _BYTES.sub(_printed_bytes, data)
-    return (
-        _RECORDS.sub(_one_record_per_line, data) if re.match(rb"[-+]\S*[A-Z],", data[:40]) else data
-    )
+    """Of text."""
+    data = _without_block_headers(data) if data.startswith(b"#") else data
+    data = _BYTES.sub(_printed_bytes, data) if b"b'" in data[:4096] else data
+    return _RECORDS.sub(_one_record_per_line, data) if _RECORDS.match(data) else data
 
 
-def without_block_headers(data: bytes, *, is_text: bool) -> bytes:
-    """IEEE 488.2 starts a block with "#", a digit, and in so many more digits its length."""
+def _block(data: bytes, position: int) -> tuple[int, int] | None:
+    """IEEE 488.2 starts one with "#", a digit, and in so many more digits its length.
+
+    Gives where its content starts, and that length, or 0 if it is not stated.
+    """
+    if not (header := _BLOCK.match(data, position)):
+        return None
+    start = header.end() + int(header[1])
+    digits = data[header.end() : start] or b"0"
+    return (start, int(digits)) if digits.isdigit() else None
+
+
+def block_content(data: bytes) -> bytes:
+    """Of binary numbers. They are left as they are, unless they are one whole block."""
+    start, length = _block(data, 0) or (0, 0)
+    is_whole = length and start + length <= len(data) and data[start + length :] in b"\r\n"
+    return data[start : start + length] if is_whole else data
+
+
+def _without_block_headers(data: bytes) -> bytes:
     parts, position = [], 0
-    while header := _BLOCK.match(data, position):
-        start = header.end() + int(header[1])
-        if not (digits := data[header.end() : start] or b"%d" % (len(data) - start)).isdigit():
-            break
-        following = re.compile(rb"\n#\d|\Z").search(data, start) if is_text else None
-        body = data[start : following.start() if following else len(data)]
-        ends = (body, body.rstrip(b"\r\n") if is_text else body.removesuffix(b"\n"))
-        if not any(int(digits) in (len(b), len(b) + 1, len(b) - b.count(b"\r")) for b in ends):
-            if not (is_text and body.startswith((b"+", b"-"))):
+    while (block := _block(data, position)) and _IN_A_BLOCK.match(data, block[0]):
+        start, length = block
+        end = next(_NEXT_BLOCK.finditer(data, start)).start()
+        content = data[start:end].rstrip(b"\r\n")
+        # The last line end may count, and an editor may have changed them all.
+        if length and length - len(content) not in (0, 1, -content.count(b"\r")):
+            if not re.match(rb"[-+]|[\d.]++E", content):  # It is a comment after all.
                 break
             raise InvalidInputError(
-                f"The SCPI block declares {int(digits)} bytes, but has {len(ends[1])}. It is cut "
-                "short, or was edited. Read it out again, or remove the block's header."
+                f"The SCPI block declares {length} bytes, but has {len(content)}. It is cut short, "
+                "or was edited. Read it out again, or remove the block's header."
             )
-        parts.append(
-            ends[1].replace(b",", b"\n")
-            if is_text and not _RECORDS.match(body)
-            else ends[1]
-            if is_text
-            else body[: int(digits)]
-        )
-        position = start + len(body) + 1
-    return b"\n".join([*parts, *filter(None, [data[position:]])])
+        parts.append(content if _RECORDS.match(content) else content.replace(b",", b"\n"))
+        position = end + 1
+    return b"\n".join([*parts, data[position:]])
 
 
 def _printed_bytes(match: re.Match[bytes]) -> bytes:
     """As Python shows what pyserial has read. Nothing at all is a timeout."""
-    text = re.sub(rb"^(\\[rn])+|(\\[rn]|\\x00)+$", b"", match[2]).replace(rb"\t", b"\t")
+    text = re.sub(rb"^(\\[rn])+|(\\[rn]|\\x00){1,9}$", b"", match[2]).replace(rb"\t", b"\t")
     return text or b"TIMEOUT"
 
 
 def _one_record_per_line(match: re.Match[bytes]) -> bytes:
     """A meter's reading, time and number follow each other, each with its unit."""
-    return re.sub(
-        rb",(?=[-+][\d.]+(?:E[-+]\d+)?%s(?:,|\r?$))" % re.escape(match[1]), b"\n", match[0]
-    )
+    return re.sub(rb",(?=%s%s(?:,|\r?$))" % (_NUMBER, match[1]), b"\n", match[0])
