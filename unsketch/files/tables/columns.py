@@ -200,6 +200,9 @@ def _only_one(every: list[Column], numeric: list[Column]) -> Column:
     if len(numeric) == 1 and len(every) == 1 and numeric[0].name.lower() != "index":
         return numeric[0]
     candidates = [column for column in numeric if column.role == "values"]
+    pattern = every[0].block.pattern
+    filled = {*pattern.numbers, *pattern.words, *pattern.times}
+    texts += [c for c in every if c.position not in filled and c.names and c not in texts]
     if not candidates and not texts:
         # Readings may happen to be steady, but then nothing else must be left that could be them.
         candidates = [c for c in numeric if not sequences.names_a_role(c.name)]

@@ -62,7 +62,8 @@ def is_header(grid: Grid, pattern: Pattern, row: int) -> bool:
         return False
     numbers = [name for name, kind in zip(names, cells.kinds, strict=True) if kind == Kind.WHOLE]
     numbers = [name for name in numbers if name.lstrip("+-").isdecimal()]
-    if any(cells.tags[k] == tag for k, tag in pattern.words.items() if k < len(names)):
+    tags = pattern.words | pattern.numbers
+    if any(cells.tags[k] == tag != 0 for k, tag in tags.items() if k < len(names)):
         return False
     if numbers and row and grid.widths[row - 1] == len(names):
         return not (grid.row(row - 1).kinds == Kind.WORDS).all() and numbers[0] == "0"

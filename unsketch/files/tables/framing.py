@@ -6,13 +6,15 @@ from unsketch.errors import InvalidInputError
 
 _NUMBER = rb"[-+]?[\d.]++(?:E[-+]?\d++)?+"
 _BLOCK, _NEXT_BLOCK = re.compile(rb"#(\d)"), re.compile(rb"(?=\n#\d)|\Z")
-_IN_A_BLOCK = re.compile(rb"%s[A-Z0-9#]*+(?:[,\r\n]|$)" % _NUMBER)
+_IN_A_BLOCK = re.compile(rb" *+%s[A-Z0-9#]*+[ \t]*+(?:[,\r\n]|$)" % _NUMBER)
 _RECORDS = re.compile(rb"^(?=[-+])%s([A-Z][A-Z0-9#]*+),.*" % _NUMBER, re.MULTILINE)
+_COLOUR = re.compile(rb"\x1b\[[\d;]{0,20}[mK]")
 _BYTES = re.compile(rb"""("?)(?<!\w)(?:bytearray\()?b'((?:[^'\\\n]|\\.)*+)'\)?\1""")
 
 
 def bare(data: bytes) -> bytes:
     """Of text."""
+    data = _COLOUR.sub(b"", data) if b"\x1b[" in data else data
     data = _without_block_headers(data) if data.startswith(b"#") else data
     data = _BYTES.sub(_printed_bytes, data) if b"b'" in data[:4096] else data
     return _RECORDS.sub(_one_record_per_line, data) if _RECORDS.match(data) else data
@@ -42,9 +44,9 @@ def _without_block_headers(data: bytes) -> bytes:
     while (block := _block(data, position)) and _IN_A_BLOCK.match(data, block[0]):
         start, length = block
         end = next(_NEXT_BLOCK.finditer(data, start)).start()
-        content = data[start:end].rstrip(b"\r\n")
-        # The last line end may count, and an editor may have changed them all.
-        if length and length - len(content) not in (0, 1, -content.count(b"\r")):
+        content = data[start:end].rstrip()
+        # An editor may have changed the line ends and the spaces.
+        if length and not len(b"".join(content.split())) <= length <= end - start + 1:
             if not re.match(rb"[-+]|[\d.]++E", content):  # It is a comment after all.
                 break
             raise InvalidInputError(
