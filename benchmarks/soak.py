@@ -133,8 +133,7 @@ def problem(seed: int) -> tuple[Trial, dict[str, Any]]:
     One in five has readings and a result that both go to the blob store.
     """
     if seed % 5 == 2:
-        truth = draw((3000, 2), {"tucker": 1}, np.random.default_rng(seed)).to_tensor()
-        return Trial.of(truth, truth.size, seed, kind="hadamard"), {"rank": 1}
+        return Trial.random((128, 128), {"tucker": 9}, 8000, seed, kind="hadamard"), {"rank": 9}
     if seed % 50 == 0:
         return slow_job(1, seed)
     if seed % 200 == 1:

@@ -106,17 +106,19 @@ def test_a_processor_with_narrower_vectors_gives_the_same_picture():
     assert errors[0] == pytest.approx(errors[1], rel=0.05)
 
 
-def test_tiles_that_run_together_share_no_entry():
+def test_tiles_that_share_an_entry_wait_for_each_other():
     shape, rng = (33, 150, 200), np.random.default_rng(0)
     clip = np.cumsum(rng.standard_normal(shape, np.float32), axis=2)
     for grouping in GROUPINGS[1:3]:
-        for tiles in groups._tiles(groups._corners(shape, grouping, 20, rng), shape):
-            touched = np.zeros(shape, int)
-            for corners in tiles:
-                sums = np.zeros((2, *shape), np.float32)
-                compiled.shrink_groups(grouping, clip, clip, corners, 1.0, sums)
-                touched += sums[1] > 0
-            assert touched.max() == 1
+        tiles, earlier = groups._tiles(groups._corners(shape, grouping, 20, rng), shape)
+        touched = []
+        for corners, awaited in zip(tiles, earlier, strict=True):
+            sums = np.zeros((2, *shape), np.float32)
+            compiled.shrink_groups(grouping, clip, clip, corners, 1.0, sums)
+            mine = np.packbits(sums[1] > 0)
+            assert {k for k, other in enumerate(touched) if (mine & other).any()} <= {*awaited}
+            touched.append(mine)
+        assert 0 < sum(map(len, earlier)) < len(tiles) ** 2 / 4
 
 
 @pytest.mark.parametrize(("kind", "count"), [("mask", None), slow("hadamard", 9000)])

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from testbed.problems import draw, operator_rows
 from unsketch import InvalidInputError, Operator
-from unsketch.files import results
 from unsketch.lowrank import CP, Tucker
 from unsketch.lowrank.multilinear import contract_columns, sum_outer_products
+from unsketch.results import streams
 
 
 @st.composite
@@ -30,7 +30,7 @@ def test_every_rewriting_keeps_the_tensor(model):
     assert padded.ranks == higher
     for same in (
         model.normalized(),
-        model.from_arrays(results.from_npz(results.to_npz(model.to_arrays()))),
+        model.from_arrays(streams.from_npz(streams.to_npz(model.to_arrays()))),
         model.scaled(4).scaled(0.25),
         padded,
         padded.truncated(model.ranks),
@@ -98,8 +98,8 @@ def test_a_streamed_slice_is_numpys(model, data, dtype, slab_entries):
     index = index[: data.draw(st.integers(0, len(index)))]
     parts = [f"{e.start}:{e.stop}:{e.step}" if isinstance(e, slice) else str(e) for e in index]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(results, "_SLAB_ENTRIES", slab_entries)
-        stream = results.NpyStream(model, ",".join(parts).replace("None", ""), dtype)
+        patch.setattr(streams, "_SLAB_ENTRIES", slab_entries)
+        stream = streams.NpyStream(model, ",".join(parts).replace("None", ""), dtype)
         content = b"".join(stream)
     array, expected = np.load(io.BytesIO(content)), model.to_tensor()[tuple(index)]
     assert (len(content), array.dtype, array.shape) == (stream.size, dtype, expected.shape)
@@ -107,13 +107,13 @@ def test_a_streamed_slice_is_numpys(model, data, dtype, slab_entries):
 
 
 def test_an_ellipsis_stands_for_the_other_modes():
-    assert results.parse_slice("..., -1", (4, 5, 6)) == [slice(None), slice(None), 5]
+    assert streams.parse_slice("..., -1", (4, 5, 6)) == [slice(None), slice(None), 5]
 
 
 @pytest.mark.parametrize("text", ["4", "0,0,0,0", "::0", "a", "1,,2", "1:2:3:4", "...,...", "1.5"])
 def test_a_bad_slice_is_refused(text):
     with pytest.raises(InvalidInputError, match="slice"):
-        results.parse_slice(text, (4, 5, 6))
+        streams.parse_slice(text, (4, 5, 6))
 
 
 @pytest.mark.parametrize("sizes", [(131, 5, 14_000), (1030, 16, 300), (128, 1, 70_000)])

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from testbed.servers import Service
 from tests.helpers import ROOT, drawn_clip, npy, running_job, small_trial, tool
 from tests.service.test_proxies import Nginx
 from unsketch import Operator
-from unsketch.files import write_sketch
+from unsketch.files import open_tensor, write_sketch
 from unsketch.spec import Origin
 
 pytestmark = pytest.mark.browser
@@ -135,7 +136,7 @@ def test_a_newcomer_drops_a_colour_clip_behind_a_proxy_and_plays_it(page, start,
     grey = drawn_clip((48, 64, 8)).transpose(2, 0, 1)
     clip = np.stack([120 * grey, 60 * grey**2, 200 - 100 * grey], axis=3).clip(0, 255).astype("u1")
     operator, sketch = Operator(clip.shape, 1, "hadamard"), io.BytesIO()
-    origin = Origin(axes=["time", "y", "x", "colour"], dtype="uint8", frame_rate=10)
+    origin = Origin(axes=["time", "y", "x", "colour"], dtype="uint8", frame_rate=10, suffix=".mp4")
     write_sketch(sketch, operator, operator.measure(clip, clip.size // 6), origin)
     page.goto(f"{nginx.url}/unsketch")
     photograph(page, "empty")
@@ -146,7 +147,14 @@ def test_a_newcomer_drops_a_colour_clip_behind_a_proxy_and_plays_it(page, start,
     page.get_by_text("Play").click()
     expect(page.locator("#plane")).to_have_attribute("aria-label", "Slice 1,:,:,:")
     page.get_by_text("Pause").click()
+    expect(page.locator("#usage")).to_contain_text(re.compile(r"Stored[\d.]+ KiB of"))
     photograph(page, "colour-clip")
+    with page.expect_download() as download:
+        page.locator("#actions button").first.click()
+    download.value.save_as(saved := tmp_path / download.value.suggested_filename)
+    back = open_tensor(saved)
+    assert (saved.suffix, back.origin.frame_rate) == (".mp4", 10)
+    assert np.abs(np.asarray(back.tensor, float) - clip).mean() < 4
     page.goto(f"{nginx.url}/unsketch/docs")
     expect(page.get_by_text("Submit Job")).to_be_visible()
 

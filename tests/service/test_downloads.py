@@ -40,6 +40,7 @@ def test_a_job_names_its_source_and_offers_that_format(clip):
 @pytest.mark.parametrize(
     "suffixes", ["mkv", "hdr img", *map(slow, ["mp4", "tif", "h5", "mat", "npz", "nii.gz"])]
 )
+@pytest.mark.filterwarnings("ignore:This .* file will lack the source's frame rate")
 def test_a_format_is_as_the_sdk_writes_it(service, clip, suffixes, tmp_path):
     for suffix in suffixes.split():
         answer = service.http.get(f"/v1/jobs/{clip.id}/result.{suffix}?slice=1:")

@@ -246,7 +246,8 @@ def test_a_parser_that_dies_costs_only_its_upload(service, number, status):
         assert service.http.post("/v1/jobs", json=body()).status_code == 202
         for pid in parsers:
             os.kill(pid, number)
-            os.kill(pid, signal.SIGCONT)
+            if number != signal.SIGKILL:  # Only that one reaches a stopped process.
+                os.kill(pid, signal.SIGCONT)
         problem(upload.result(), status)
     assert post_file(service.http, text, trial.operator).status_code == 202
     assert service.pids("api") == [api]

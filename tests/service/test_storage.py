@@ -28,6 +28,7 @@ from unsketch_worker.store.connection import Link
 from unsketch_worker.store.storage import Addresses, Storage
 
 ALL = ("redis", "folder", "s3")
+WIDE_RANK = 9
 MODEL = draw((120, 110, 100), {"tucker": [110, 110, 100]}, np.random.default_rng(0))
 """Of two segments."""
 CLIP, READINGS = Operator((128,) * 3, 0, "hadamard"), npy(np.arange(1000.0))
@@ -49,7 +50,7 @@ def ended_with_model(service):
 
 def wide_trial():
     """Quick to solve, with measurements and a result that are both too large for Redis."""
-    return Trial.random((1536, 2), {"tucker": 2}, 3072, 0, kind="hadamard")
+    return Trial.random((128, 128), {"tucker": WIDE_RANK}, 8000, 0, kind="hadamard")
 
 
 @on_stores(*ALL, quick=True)
@@ -59,7 +60,7 @@ def test_bulk_data_comes_and_goes(start, stores, blob_store):
     rng, trial = np.random.default_rng(0), wide_trial()
     patterns = Operator((30, 30), kind="patterns", calibration=rng.normal(size=(60, 30, 30)))
     shown = service.client.submit(patterns, patterns.measure(np.ones((30, 30)).cumsum(0)))
-    job = service.client.submit(trial.operator, trial.measurements, 2)
+    job = service.client.submit(trial.operator, trial.measurements, WIDE_RANK)
     assert trial.error(job.result()) < 1e-5
     assert shown.wait().report
     assert service.client.usage().bytes > 450_000
@@ -110,9 +111,9 @@ def test_damage_is_reported_and_never_served(start, stores, blob_store, tmp_path
 @on_stores("folder", "s3")
 def test_a_store_that_is_away_costs_no_job(start, stores, blob_store):
     service, wide = start(Service, lease_seconds=1.5, **stores[1]), wide_trial()
-    done = service.client.submit(wide.operator, wide.measurements, 2).wait()
+    done = service.client.submit(wide.operator, wide.measurements, WIDE_RANK).wait()
     assert command("unsketch-server", "pause", **stores[1]).returncode == 0
-    queued = service.client.submit(wide.operator, wide.measurements, 2)
+    queued = service.client.submit(wide.operator, wide.measurements, WIDE_RANK)
     with blob_store.away():
         refusal = post_file(service.http, npy(wide.measurements), wide.operator)
         assert "away or full" in problem(refusal, 503)["detail"]
@@ -134,7 +135,7 @@ def test_a_result_waits_for_its_store(start, stores, blob_store, relay):
     redis, settings = stores
     service, wide, link = start(Service, workers=0, **settings), wide_trial(), relay(redis.port)
     job, writing, gone = (
-        service.client.submit(wide.operator, wide.measurements, 2),
+        service.client.submit(wide.operator, wide.measurements, WIDE_RANK),
         *(threading.Event() for _ in "ab"),
     )
     link.inspect = lambda data, _: b"intend" not in data or writing.set() or gone.wait(30)
@@ -166,7 +167,7 @@ def test_a_kill_between_blob_and_commit_leaves_only_an_orphan(
         return True
 
     link.inspect = kill_at_the_commit
-    job = service.client.submit(wide.operator, wide.measurements, 2)
+    job = service.client.submit(wide.operator, wide.measurements, WIDE_RANK)
     assert wide.error(job.result(90)) < 1e-5
     assert len(list(service.client.jobs())) == 1
     until(lambda: len(blob_store.segments()) == 2)
@@ -279,9 +280,9 @@ def test_room_is_reserved_when_a_job_starts(start, stores):
 @on_stores(*ALL)
 def test_a_backup_of_one_store_restores_to_each(start, stores, tmp_path):
     source, wide, file = start(Service), wide_trial(), tmp_path / "jobs.zip"
-    done = source.client.submit(wide.operator, wide.measurements, 2).wait()
+    done = source.client.submit(wide.operator, wide.measurements, WIDE_RANK).wait()
     running_job(source.client, 600)
-    queued = source.client.submit(wide.operator, wide.measurements, 2)
+    queued = source.client.submit(wide.operator, wide.measurements, WIDE_RANK)
     command("unsketch-server", "backup", file, "--data-dir", source.settings["data_dir"])
     assert "Restored 3" in command("unsketch-server", "restore", file, **stores[1]).stdout
     assert "3 jobs" in command("unsketch-server", "backup", file, **stores[1]).stdout
