@@ -162,9 +162,8 @@ def test_a_newcomer_drops_a_colour_clip_behind_a_proxy_and_plays_it(page, start,
 def test_a_file_of_readings_is_asked_about_then_found_and_deleted(page, start):
     service, small = start(Service), small_trial()
     service.client.submit(small.operator, small.measurements, label="Another")
-    rows = "".join(
-        f"{20 + k % 7 / 9},{value!r}\n" for k, value in enumerate(small.measurements.tolist())
-    )
+    rng = np.random.default_rng(0)
+    rows = "".join(f"{rng.normal(20):.2f},{value!r}\n" for value in small.measurements.tolist())
     page.goto(service.url)
     file = {"name": "Logger 2.csv", "mimeType": "text/csv", "buffer": f"temp,b\n{rows}".encode()}
     expect(page.locator("#drop")).to_be_visible()
