@@ -88,7 +88,8 @@ def main() -> None:
     square, size = np.ones((1500, 1500), np.float32), _GROUPING.size
     rate = 2 * 1500**3 / seconds(lambda: square @ square, 5)
     # Three products and an inverse, and per pixel of a candidate a difference and a fused product.
-    work = 2 * 4 * size**3 + 3 * MOST_FRAMES * WINDOW**2 * size
+    # Of four products, three are symmetric, and need only ten of their sixteen squares.
+    work = 2 * (1 + 3 * 10 / 16) * size**3 + 3 * MOST_FRAMES * WINDOW**2 * size
     table(
         "A group of 64 patches of 8x8",
         "Microseconds",

@@ -206,7 +206,7 @@ def test_groups_cover_a_clip_and_give_it_back(frames, height, width):
     rng = np.random.default_rng(0)
     clip = rng.standard_normal((frames, height, width), np.float32)
     recipe = groups.Recipe((Grouping(8, 4, 16),), stride=4, knee=0.5, weight=1)
-    change = groups.change(recipe, 0, clip, clip, 0 * clip, 1e-2, rng)
+    change = groups.change(recipe, 0, clip, clip, 0 * clip, 1e-2, rng, np.stack([clip, clip]))
     # Where few patches lie, a part of the base stays.
     assert np.all(np.abs(change) <= np.abs(clip) + 1e-2)
     np.testing.assert_allclose(change[:, 4:-4, 4:-4], clip[:, 4:-4, 4:-4], rtol=0.4, atol=1e-2)

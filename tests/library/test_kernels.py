@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from testbed.problems import Trial
@@ -15,7 +15,7 @@ from tests.helpers import drawn_clip, slow
 from unsketch import Operator, kernels
 from unsketch.compute import deadline, threads
 from unsketch.kernels import Grouping, compiled, plain
-from unsketch.kernels.compiled import compiler
+from unsketch.operators import transform
 from unsketch.solvers import recover
 from unsketch.solvers.detail import groups
 from unsketch.solvers.detail.frames import Frame
@@ -65,6 +65,30 @@ def test_compiled_groups_are_shrunk_as_the_plain_ones(grouping, frames, height, 
     assert agreed >= 6
 
 
+@settings(max_examples=40)
+@given(st.lists(st.integers(1, 70), min_size=1, max_size=3), st.sampled_from([1, 3, 16, 21]))
+def test_the_compiled_transform_is_the_plain_one(shape, after):
+    ours = np.random.default_rng(0).standard_normal((*shape, after), np.float32)
+    theirs, axes = ours.astype(float), transform.axes_of((*shape, 1))
+    assume(axes)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(transform, "_KERNEL_SPAN", 70)
+        patch.setattr(transform, "_KERNEL_ENTRIES", 1200)
+        transform.transform_compiled(ours, axes)
+    transform.transform(theirs, axes)
+    np.testing.assert_allclose(ours, theirs, atol=1e-5 * ours.size**0.5)
+
+
+@pytest.mark.parametrize("grouping", GROUPINGS[:2])
+def test_a_group_of_nearly_equal_patches_is_kept_at_the_lowest_knee(grouping):
+    """Its Gram matrix is as near to singular as the ridge allows."""
+    rng = np.random.default_rng(0)
+    clip = np.float32(100 * rng.standard_normal((40, 1)) + 1e-3 * rng.standard_normal((8, 40, 40)))
+    sums = np.zeros((2, *clip.shape), np.float32)
+    compiled.shrink_groups(grouping, clip, clip, np.int32([[3, 9, 9], [0, 20, 20]]), 0.0, sums)
+    assert np.abs(sums[0] / sums[1].clip(1)).max() < 0.1
+
+
 def test_matches_follow_motion_beyond_one_window():
     texture = np.random.default_rng(0).standard_normal((60, 120), np.float32)
     clip = np.stack([texture[:, 6 * k : 6 * k + 70] for k in range(8)])
@@ -87,23 +111,21 @@ def test_a_kernel_is_never_given_what_would_take_it_out_of_bounds():
 
 
 @pytest.mark.slow
-@pytest.mark.skipif("+avx512f" not in compiler._machine_features(), reason="already tested so")
-def test_a_processor_with_narrower_vectors_gives_the_same_picture():
+def test_tiles_for_either_number_of_registers_give_the_same_picture():
     program = """if True:
         import sys
-        from llvmlite import binding
-        from unsketch.kernels.compiled import compiler
-        if sys.argv[1]:
-            binding.get_host_cpu_name, compiler._machine_features = lambda: sys.argv[1], str
+        from unsketch.kernels.compiled import groups, matrices, steps
+        for module in (groups, matrices, steps):
+            module.accumulators = lambda: int(sys.argv[1])
         from tests.helpers import drawn_clip
         from testbed.problems import Trial
         print(Trial.of(drawn_clip((40, 40, 4)), 1, 0, kind="mask").solve(effort="quick")[0])
     """
     errors = [
-        float(subprocess.check_output([sys.executable, "-c", program, name]))
-        for name in ("", "haswell")
+        float(subprocess.check_output([sys.executable, "-c", program, count]))
+        for count in ("6", "24")
     ]
-    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3)
 
 
 def test_tiles_that_share_an_entry_wait_for_each_other():

@@ -1,7 +1,7 @@
 """The denoiser's inner loops, twice: in `plain` with NumPy, and compiled for this processor.
 
 The compiled ones need llvmlite, which a sensor's install lacks. `plain` says what each computes,
-and the tests hold the two together.
+and the tests hold the two together. `compiled.transforms` speeds up `operators.transform` likewise.
 """
 
 from functools import cache

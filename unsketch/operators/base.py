@@ -74,6 +74,11 @@ class Rows(ABC):
         """These rows in float32: twice as fast, and enough for whatever only picks a direction."""
         return self
 
+    @property
+    def compiled(self) -> "Rows":
+        """`single`, for a job that has the memory for compiled kernels."""
+        return self.single
+
     def take(self, rows: Array | slice) -> "Rows":
         return _Subset(self, np.arange(self.count)[rows])
 

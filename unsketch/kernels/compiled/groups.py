@@ -10,16 +10,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from unsketch.compute.arrays import Array
-from unsketch.kernels.compiled.compiler import INT, LANES, Code, Memory, Value, Variable, compiled
-from unsketch.kernels.compiled.matrices import invert, multiply, trace
+from unsketch.kernels.compiled import matrices
+from unsketch.kernels.compiled.compiler import (
+    INT,
+    LANES,
+    Code,
+    Memory,
+    Value,
+    Variable,
+    accumulators,
+    compiled,
+)
 from unsketch.kernels.tasks import MOST_FRAMES, MOST_MEMBERS, REACH, RIDGE, RUN, WINDOW, Grouping
 
 _PER_FRAME = WINDOW * WINDOW
 _NUMBERS = MOST_FRAMES * _PER_FRAME
 _FARTHEST = 0x7E000000
 """The bits of a distance beyond all others."""
-_ROWS = 8
-"""Of the search, whose sums stay in registers and share their loads."""
 
 
 def shrink_groups(
@@ -59,7 +66,8 @@ def _write(
     clip = _Clip(pilot, *sizes)
     keys, origins, places = (code.scratch(n, INT) for n in (_NUMBERS, MOST_FRAMES, MOST_MEMBERS))
     stack, noise = (code.scratch(MOST_MEMBERS * size) for _ in range(2))
-    gram, removal = (code.scratch(size * size) for _ in range(2))
+    gram = code.scratch(2 * size * size)
+    squared, removal = gram + size * size, gram + (1 - by_pilot) * (size * size)
     offsets = [runs[k] for k in range(size // RUN)]
     with code.loop(count) as group:
         corner = [(corners + 3 * group)[k] for k in range(3)]
@@ -74,25 +82,23 @@ def _write(
                     line[k * RUN] = patch.vector(offset, RUN) - level
 
         gather(guide)
-        multiply(code, stack, stack, gram, (size, members, size), transposed=True)
-        shift = knee + RIDGE * trace(code, gram, size)
+        matrices.gram_above(code, stack, gram, members, size)
+        shift = knee + RIDGE * matrices.trace(code, gram, size)
         with code.loop(size * size, size + 1) as diagonal:
             gram[diagonal] += shift
-        invert(code, gram, size)
+        matrices.negated_inverse(code, gram, size)
         with code.when(by_pilot > 0):
             gather(noisy)
-            with code.loop(size * size, LANES) as entry:
-                removal[entry] = gram.vector(entry) * shift
         with code.when(by_pilot.equals(0)):
-            multiply(
-                code, gram, gram, removal, (size, size, size), finish=lambda v: v * shift * shift
-            )
-        multiply(code, stack, removal, noise, (members, size, size))
+            matrices.gram_above(code, gram, squared, size, size)
+            matrices.mirror(code, squared, size, downwards=True)
+        matrices.multiply(code, stack, removal, noise, members, size)
+        scale = shift * (by_pilot > 0).choose(code.constant(-1.0), shift)
         with code.loop(members) as member:
             removed, counts = change + places[member], cover + places[member]
             for k, offset in enumerate(offsets):
                 part = (noise + member * size).vector(k * RUN, RUN)
-                removed[offset] = removed.vector(offset, RUN) - part
+                removed[offset] = removed.vector(offset, RUN) - part * scale
                 counts[offset] = counts.vector(offset, RUN) + 1.0
 
 
@@ -124,8 +130,9 @@ def _distances(
 ) -> Value:
     """The keys of one frame's window. Gives the least."""
     lanes, least = code.constant(range(LANES)), Variable(code.constant([2**31 - 1] * LANES))
-    with code.loop(WINDOW, _ROWS) as row:
-        sums = [Variable(code.zeros()) for _ in range(_ROWS)]
+    rows = 8 if accumulators() >= 8 else 4  # Their sums stay in registers, and share their loads.
+    with code.loop(WINDOW, rows) as row:
+        sums = [Variable(code.zeros()) for _ in range(rows)]
         with code.loop(clip.patch_height, RUN) as y, code.loop(clip.patch_width) as x:
             within = y * clip.width + x
             patch, window = (
@@ -133,9 +140,9 @@ def _distances(
                 clip.pixels + (origin + row * clip.width + within),
             )
             references = [patch[clip.width * k] for k in range(RUN)]
-            for line in range(_ROWS + RUN - 1):
+            for line in range(rows + RUN - 1):
                 candidates = window.vector(clip.width * line)
-                for k in range(max(line - _ROWS + 1, 0), min(line + 1, RUN)):
+                for k in range(max(line - rows + 1, 0), min(line + 1, RUN)):
                     difference = candidates - references[k]
                     sums[line - k].value += difference * difference
         for k, total in enumerate(sums):

@@ -5,17 +5,20 @@ seeded order. So one fast transform gives all the rows, and they are orthogonal.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Callable, Iterator
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from unsketch.compute import threads
 from unsketch.compute.arrays import Array, Shape, spans
 from unsketch.operators.philox import words
 from unsketch.operators.random.kinds import SeededRows
-from unsketch.operators.transform import Axis, axes_of, transform
+from unsketch.operators.transform import Axis, axes_of, transform, transform_compiled
 from unsketch.spec import OperatorSpec
+
+_Transform: TypeAlias = Callable[[Array, list[Axis]], None]
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FEISTEL_ROUNDS = 6
@@ -24,6 +27,7 @@ _BLOCK_ROWS = 1 << 14
 _MEASURE_ENTRIES = 1 << 22
 """Measuring holds this many entries of the tensor at a time, or as many as twice the count."""
 _LARGE_ENTRIES = 1 << 17
+_FLIPPED_ENTRIES = 1 << 18
 _WORK_PER_ENTRY = 250
 """The multiplications of a large matrix product that take as long as the transform, per entry."""
 
@@ -32,9 +36,11 @@ class HadamardRows(SeededRows):
     orthogonal = True
     sweeps_per_row = False
 
-    def __init__(self, signs: Array, places: Array, dtype: DTypeLike = np.float64) -> None:
+    def __init__(
+        self, signs: Array, places: Array, dtype: DTypeLike = np.float64, by: _Transform = transform
+    ) -> None:
         self._signs, self._places, self.dtype = signs, places, dtype
-        self._axes = axes_of(signs.shape)
+        self._axes, self._transform = axes_of(signs.shape), by
         self.shape, self.count = signs.shape, len(places)
         self.is_large = signs.size > _LARGE_ENTRIES
 
@@ -79,15 +85,25 @@ class HadamardRows(SeededRows):
     def single(self) -> Self:
         return type(self)(self._signs, self._places, np.float32)
 
+    @property
+    def compiled(self) -> Self:
+        return type(self)(self._signs, self._places, np.float32, transform_compiled)
+
     def take(self, rows: Array | slice) -> Self:
-        return type(self)(self._signs, self._places[rows], self.dtype)
+        return type(self)(self._signs, self._places[rows], self.dtype, self._transform)
+
+    def _flip(self, tensors: Array, out: Array) -> None:
+        def flip(slab: slice) -> None:
+            np.multiply(tensors[slab], self._signs[slab, ..., None], out[slab], dtype=self.dtype)
+
+        threads.each(flip, spans(len(out), _FLIPPED_ENTRIES * len(out) // out.size))
 
     def apply(self, tensor: Array) -> Array:
         return self.apply_each(tensor[..., None])[:, 0]
 
     def apply_each(self, tensors: Array) -> Array:
-        mixed = np.multiply(tensors, self._signs[..., None], dtype=self.dtype, order="C")
-        transform(mixed, self._axes)
+        self._flip(tensors, mixed := np.empty(tensors.shape, self.dtype))
+        self._transform(mixed, self._axes)
         return np.take(np.reshape(mixed, (self._signs.size, -1)), self._places, axis=0)
 
     def adjoint(self, values: Array) -> Array:
@@ -96,8 +112,8 @@ class HadamardRows(SeededRows):
     def adjoint_each(self, values: Array) -> Array:
         tensors = np.zeros((*self.shape, values.shape[1]), self.dtype)
         tensors.reshape(self._signs.size, -1)[self._places] = values
-        transform(tensors, self._axes)
-        tensors *= self._signs[..., None]
+        self._transform(tensors, self._axes)
+        self._flip(tensors, tensors)
         return tensors
 
 

@@ -52,7 +52,7 @@ _SNAPSHOTS = Recipe(tuple(Grouping(*shape, 64) for shape in _SHAPES), 16, knee=1
 """The frames are too poor a pilot there. They only fill in, and at a share of the threshold."""
 _FILLING_THRESHOLD = 0.4
 _MIXED_BLOCKS = (8, 8)
-_QUICK_PACE, _QUICK_STRIDE = 2, 1.4
+_QUICK_PACE, _QUICK_STRIDE = 2, 1.6
 """With little effort all comes so many times sooner, and groups lie further apart."""
 
 
@@ -101,16 +101,17 @@ class Denoiser:
         self._learn(estimate if self._calls > 1 or is_mixed else noisy, threshold, error)
         is_fine = threshold < _FINEST * float(np.abs(noisy.reshape(-1)[::101]).mean())
         clip = None if is_fine else self._clip(noisy.shape)
-        last = clip.frames(estimate) if clip and is_mixed else None
+        room = clip.room(noisy.shape, 4 + is_mixed) if clip else np.empty(0)
+        last = clip.frames(estimate, room[4]) if clip and is_mixed else None
         share = 1 if last is None or self.is_wary else _FILLING_THRESHOLD
         slope = self._shrink_frames(noisy, share * threshold, estimate)
         if clip:
-            base = clip.frames(estimate)
+            base, frames = clip.frames(estimate, room[2]), clip.frames(noisy, room[3])
             recipe, pilot = self._recipe(base.shape), base if last is None else last
             change = groups.change(
-                recipe, self._calls, clip.frames(noisy), pilot, base, threshold, self._run.rng
+                recipe, self._calls, frames, pilot, base, threshold, self._run.rng, room[:2]
             )
-            turns = _SHORTEST_TRIAL if is_mixed else _LONGEST_TRIAL
+            turns = _SHORTEST_TRIAL if is_mixed or self._run.is_quick else _LONGEST_TRIAL
             judge = judge if len(base) > 1 and len(self._gains) < turns else None
             before = judge.miss(estimate) if judge else 0.0
             clip.add(change, estimate)

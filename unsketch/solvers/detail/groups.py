@@ -63,14 +63,18 @@ class Clip:
     def _moved(self, tensor: Array) -> Array:
         return np.moveaxis(tensor, self.picture, (-2, -1))
 
-    def frames(self, tensor: Array) -> Array:
+    def room(self, shape: Shape, count: int) -> Array:
+        """For so many clips. Were each allocated by itself, its pages would be mapped anew."""
+        return np.empty((count, *self.shape(shape)), np.float32)
+
+    def frames(self, tensor: Array, out: Array) -> Array:
         mixed = multi_mode_product(tensor, [self.mixtures.get(k) for k in range(tensor.ndim)])
         moved = self._moved(mixed)
-        frames = np.empty(moved.shape, np.float32)
+        frames = out.reshape(moved.shape)
         threads.each(
             lambda band: np.copyto(frames[..., band, :], moved[..., band, :]), _bands(moved)
         )
-        return frames.reshape(-1, *moved.shape[-2:])
+        return out
 
     def add(self, frames: Array, tensor: Array) -> None:
         columns = [self.mixtures[k].T if k in self.mixtures else None for k in range(tensor.ndim)]
@@ -96,12 +100,16 @@ def change(
     base: Array,
     threshold: float,
     rng: np.random.Generator,
+    sums: Array,
 ) -> Array:
-    """What blending in the groups of `noisy` adds to `base`. They are matched in `pilot`."""
+    """What blending in the groups of `noisy` adds to `base`. They are matched in `pilot`.
+
+    `sums` is room for two clips, and the answer is one of them.
+    """
     fitting = [grouping for grouping in recipe.groupings if grouping.fits(noisy.shape)]
     grouping, shrink = fitting[turn % len(fitting)], kernels().shrink_groups
     knee = recipe.knee * grouping.noise_edge * threshold**2
-    sums = np.zeros((2, *noisy.shape), np.float32)
+    threads.each(lambda band: sums[:, :, band].fill(0), _bands(noisy))
     corners = _corners(noisy.shape, grouping, recipe.stride, rng)
 
     def shrink_tile(some: Array) -> None:

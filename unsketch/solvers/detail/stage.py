@@ -40,7 +40,7 @@ class Stage:
         """Of the `fit`, only the strongest component and a steep mode's directions are used."""
         self._readings, self._run = fit.readings, run
         self._space = space = choose_space(fit.readings.rows, fit.model, run)
-        rows = fit.readings.rows.single
+        rows = fit.readings.rows.compiled
         rows = rows.project(space.bases) if space.cut_modes else rows
         self._hidden = rows.hidden(run.rng)
         self._held_out = fit.readings.take(self._hidden)
@@ -124,7 +124,7 @@ class Stage:
             if unmeasured < _ROUNDING_SHOWS:
                 tensor = tensor.astype(np.float64)
             else:
-                rows = rows.single
+                rows = rows.compiled
             residuals = readings.values - iteration.offset - rows.apply(tensor)
             residuals[readings.saturated(residuals)] = 0
             tensor += rows.adjoint(residuals * clean / tensor.size)
