@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 from spectral.io import envi
 
-from unsketch import InvalidInputError
-from unsketch.compute import mapped
+from testbed.memory import memory_bytes, reset_peak
+from unsketch import InvalidInputError, Operator
 from unsketch.files import open_tensor
 
 TYPES = ["u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8"]
@@ -210,12 +210,12 @@ def test_a_clip_is_turned_and_mirrored_as_its_matrix_says(fresh, turns, is_mirro
     np.testing.assert_array_equal(open_tensor(path).tensor, shown)
 
 
-def test_a_large_stack_is_not_held_in_memory(fresh, monkeypatch):
-    monkeypatch.setattr(mapped, "_IN_MEMORY_BYTES", 1000)
-    tifffile.imwrite(path := fresh(".tif"), array := noise((9, 20, 20), "u2"), compression="zstd")
-    owner = found = open_tensor(path).tensor
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    assert isinstance(owner.obj, mapped.Mapped)
-    with mapped.trimmed(found):
-        np.testing.assert_array_equal(found, array)
+@pytest.mark.slow
+def test_a_large_stack_is_measured_without_being_held(fresh):
+    frame, shape = noise((1024, 1024), "u2") % 4, (300, 1024, 1024)
+    pages = (frame for _ in range(shape[0]))
+    tifffile.imwrite(path := fresh(".tif"), pages, shape=shape, dtype="u2", compression="zstd")
+    before, stack = reset_peak(), open_tensor(path).tensor
+    Operator(shape, 0, "hadamard").measure(stack, 100)
+    assert memory_bytes() - before < stack.nbytes / 2
+    np.testing.assert_array_equal(stack[-1], frame)

@@ -12,7 +12,7 @@ import numpy as np
 from unsketch.compute.arrays import Array
 
 _IN_MEMORY_BYTES = 32 << 20
-_TRIM_SECONDS = 0.01
+_TRIM_SECONDS = 0.005
 
 
 class Mapped(mmap.mmap):

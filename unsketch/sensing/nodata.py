@@ -29,9 +29,13 @@ _SAMPLE = 1000
 def warn_of_markers(tensor: Array) -> None:
     stored = tensor.transpose(np.argsort(-np.abs(tensor.strides), kind="stable"))
     boxes = list(slabs(stored.shape, _SLAB_ENTRIES))
-    ends = [end for box in boxes for end in (stored[box].min(), stored[box].max())]
+    # Sampled on the way: by itself, that would map a whole file faster than it can be trimmed.
+    ends, samples, every = list[Any](), [], max(1, stored.size // _SAMPLE)
+    for box in boxes:
+        ends += [stored[box].min(), stored[box].max()]
+        samples.append(stored[box].flat[::every])
     peak = max(ends, key=lambda end: abs(float(end)))
-    size, sample = abs(float(peak)), stored.flat[:: max(1, stored.size // _SAMPLE)]
+    size, sample = abs(float(peak)), np.concatenate(samples)
     if not _GAP * np.abs(sample[sample != peak].astype(float)).max(initial=0) < size < math.inf:
         return
     count, others, largest = 0, 0.0, 0.0
