@@ -78,8 +78,8 @@ def _mirror_square(code: Code, matrix: Memory, size: int, row: Value, column: Va
 def negated_inverse(code: Code, matrix: Memory, size: int) -> None:
     """In place and whole, from the squares on and above the diagonal of a positive definite one.
 
-    It is Beaton's sweep (Goodnight, 1979), which keeps the symmetry. With u the pivot's row, and
-    -1 in place of the pivot d, a step clears that row and column, and takes away u u^T / d.
+    It is the sweep operator, which keeps the symmetry. With u the pivot's row, and -1 in place of
+    the pivot d, a step clears that row and column, and takes away u u^T / d.
     Of a pair of squares, the one is kept whose row the pivots reach next, or have reached last.
     """
     factors, shares = (code.scratch(_PIVOTS * size) for _ in range(2))
