@@ -22,7 +22,16 @@ from benchmarks.harness import options, row, table
 from testbed.blob_stores import BucketStore, Ceph, FolderStore
 from testbed.links import Relay
 from testbed.problems import SUCCESS, Trial, draw
-from testbed.servers import RedisServer, Service, frozen, is_alive, redis_url, slow_job, until
+from testbed.servers import (
+    Process,
+    RedisServer,
+    Service,
+    frozen,
+    is_alive,
+    redis_url,
+    slow_job,
+    until,
+)
 from unsketch import Client, Job, JobNotFoundError, WaitTimeoutError
 
 LEASE = 2.0
@@ -55,7 +64,7 @@ class Stores:
         self._address = enter(Relay(self.primary.port))
         ceph = enter(Ceph(folder / "ceph")) if kind == "s3" else None
         self.blobs = enter(BucketStore(ceph)) if ceph else FolderStore(folder / "blobs")
-        self.gateways = [ceph.gateway.process.pid] if ceph else []
+        self.gateways = [ceph.gateway] if ceph else []
         self.settings = {"redis_url": redis_url(self._address.port), "storage_url": self.blobs.url}
 
     def orphans(self) -> int:
@@ -68,10 +77,6 @@ class Stores:
             for n in names
         )
         return len(names) - sum(owned)
-
-    def restart(self) -> None:
-        self.primary.stop(signal.SIGKILL)
-        self.primary.start()
 
     def fail_over(self, *, planned: bool) -> None:
         old, new = self.primary, self._replica
@@ -95,6 +100,12 @@ def kill(pids: list[int]) -> None:
             os.kill(pid, signal.SIGKILL)
 
 
+def restart(*servers: Process) -> None:
+    for server in servers:
+        server.stop(signal.SIGKILL)
+        server.start()
+
+
 def inflict(fault: str, service: Service, stores: Stores, rng: random.Random) -> None:
     parts = {part: service.pids(part) for part in ("worker", "api")}
     latest = [
@@ -102,18 +113,18 @@ def inflict(fault: str, service: Service, stores: Stores, rng: random.Random) ->
     ]
     parts["horse"] = [event["horse_pid"] for event in latest if is_alive(event["horse_pid"])]
     parts["store"] = [stores.primary.process.pid]
-    parts["blob store"] = stores.gateways
+    parts["blob store"] = [gateway.process.pid for gateway in stores.gateways]
     if fault == "blob store away":
         with stores.blobs.away():
             time.sleep(rng.uniform(2, 4) * LEASE)
     elif "failover" in fault:
         stores.fail_over(planned="planned" in fault)
     elif fault == "store":
-        stores.restart()
+        restart(stores.primary)
     elif fault in ("everything", "SIGTERM"):
         if fault == "everything":
             kill([service.process.pid, *(pid for pids in parts.values() for pid in pids)])
-            stores.restart()
+            restart(stores.primary, *stores.gateways)
         service.stop()
         service.start()
         service.await_ready()
