@@ -48,9 +48,8 @@ def stack(seed: int) -> None:
             tifffile.imwrite(
                 path, pages, shape=shape, dtype="u2", compression=codec, maxworkers=2, **level
             )
-            (mine, grown), (theirs, held) = (
-                in_fresh_process(_stack, path, k) for k in (True, False)
-            )
+            turns = [[in_fresh_process(_stack, path, k) for k in (True, False)] for _ in range(3)]
+            (mine, grown), (theirs, held) = np.median(turns, axis=0).tolist()
             row(codec, mine, theirs, mine / theirs, round(grown / 1e6), round(held / 1e6))
 
 
