@@ -201,9 +201,14 @@ def test_a_bad_file_is_refused_with_its_cause(data, message):
         read(data)
 
 
+def _is_no_overload(value):
+    """SCPI's marks for one are lost readings."""
+    return not 9.8e37 < abs(value) < 1e38
+
+
 @settings(max_examples=150)
 @given(
-    st.lists(st.floats(allow_infinity=False), min_size=8, max_size=30),
+    st.lists(st.floats(allow_infinity=False).filter(_is_no_overload), min_size=8, max_size=30),
     st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), (" ", ".")]),
     st.sampled_from([None, 0, 1]),
     st.sampled_from(["", "# note\n", "A title\n"]),
