@@ -22,8 +22,8 @@ _LONG = 4000
 _ROUNDS, _DRIFT_ROUNDS = 3, 8
 _WORTH_MENDING = 0.03
 """Drift is corrected again if that changes the readings by this share of the residuals."""
-_WORTH_REFINING = 1.25
-"""And only if the last correction divided the error by this."""
+_WORTH_REFINING = 1.1
+"""And only if the last correction divided the error by this. The first often gains least."""
 _EFFORT = 0.7
 """That of the windows over the solve's own, once before annealing and once after."""
 _POOR = 0.5
