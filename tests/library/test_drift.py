@@ -51,7 +51,9 @@ def test_a_drifting_lamp_behind_mirrors_that_are_on_or_off():
     trial = INSTRUMENTS["whole"](readout="on_off")
     trial.measurements *= 1 + 0.005 * np.sin(np.linspace(0, 4, 5000))
     error, report = trial.solve(effort="quick")
-    assert (report.drift, error < 1.15 * clean_error("whole")) == (["offset"], True)
+    # Half of the light makes it an offset. As a gain it is at the edge of what can be seen.
+    assert report.drift in (["offset"], ["offset", "gain"])
+    assert error < 1.15 * clean_error("whole")
 
 
 @pytest.mark.slow
